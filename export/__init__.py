@@ -1,0 +1,1 @@
+"""Baking a checkpoint into ONNX graphs and TensorRT engines, and checking the result."""

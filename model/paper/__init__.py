@@ -1,0 +1,1 @@
+"""The parts of the `paper` preset, as its authors released it."""

@@ -1,0 +1,1 @@
+"""From a folder of panoramas to a COLMAP reconstruction."""

@@ -1,0 +1,1 @@
+"""A rendered pair and its true pose."""

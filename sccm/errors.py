@@ -1,0 +1,38 @@
+"""Failures that the user can mend. Each message names the cause and the remedy."""
+
+import importlib
+from types import ModuleType
+
+
+class SccmError(Exception):
+    """The base of all of them; the command line prints these without a traceback."""
+
+
+class InputError(SccmError, ValueError):
+    """A picture, option, config or dataset cannot be used as given."""
+
+
+class UnreadableError(InputError):
+    """Not a picture in a supported format, or a damaged one."""
+
+
+class TooLargeError(InputError):
+    """Past a stated limit."""
+
+
+class ModelError(SccmError):
+    """A checkpoint, export or engine is missing, damaged or fails its checks."""
+
+
+class UnavailableError(SccmError):
+    """A package, backend or device that was asked for is not on this machine."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UnavailableError(
+            f'{module} cannot be imported ({error}). In the project folder, run: pip install ".[{extra}]"'
+        ) from error

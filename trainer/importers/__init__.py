@@ -1,0 +1,1 @@
+"""Public datasets, converted to the project's format."""

@@ -1,0 +1,1 @@
+"""Seeded indoor and outdoor scenes, ray-cast with exact depth and poses."""

@@ -1,0 +1,60 @@
+"""Where the cameras of a scene stand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from sccm.geometry.rigid import Pose, tilt, yaw
+from sccm.geometry.sphere import Array
+
+UPRIGHT = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0.0]])  # a level camera looking along the world's y
+
+
+@dataclass(frozen=True)
+class Roaming:
+    bounds: Array  # (2, 3)
+    step: tuple[float, float]  # metres from one camera to the next
+
+
+def held_at(rng: Generator, centre: Array) -> Pose:
+    """Any heading; level as on a tripod, or tilted as in a hand."""
+    lean = abs(rng.normal(0, 10)) * (rng.random() < 0.5)
+    return Pose.at(centre, tilt(lean, rng.uniform(0, 360)) @ yaw(rng.uniform(0, 360)) @ UPRIGHT)
+
+
+def roam(
+    rng: Generator, roaming: Roaming, count: int, can_stand: Callable[[Array, Array | None], bool]
+) -> list[Pose]:
+    """Cameras each a step from an earlier one; fewer than `count` in a scene too cramped for them.
+
+    `can_stand(point, previous)` says whether a point is free and in sight of the previous one.
+    """
+    centres: list[Array] = []
+    for _ in range(60 * count):
+        point, previous = rng.uniform(*roaming.bounds), None
+        if centres:
+            previous = centres[rng.integers(len(centres))]
+            angle, step = rng.uniform(0, 2 * np.pi), np.exp(rng.uniform(*np.log(roaming.step)))
+            point[:2] = previous[:2] + step * np.array([np.cos(angle), np.sin(angle)]) * (rng.random() > 0.03)
+            if rng.random() < 0.6 and np.any(point[:2] != previous[:2]):
+                point[2] = previous[2] + rng.normal(0, 0.05)
+        if ((roaming.bounds[0] <= point) & (point <= roaming.bounds[1])).all() and can_stand(point, previous):
+            centres.append(point)
+            if len(centres) == count:
+                break
+    return [held_at(rng, centre) for centre in centres]
+
+
+def walk(rng: Generator, count: int, step: float, can_stand: Callable[[Array, Array | None], bool]) -> list[Pose]:
+    """Cameras in order along the x axis, stepping aside for what is in the way."""
+    poses, aside = [], 0.0
+    for x in (np.arange(count) - count / 2) * step:
+        for attempt in range(100):
+            point = np.array([x, 0.7 * aside + rng.normal(0, 0.3 + 0.03 * attempt), rng.uniform(1.7, 2.1)])
+            if can_stand(point, None):
+                break
+        aside = point[1]
+        poses.append(held_at(rng, point))
+    return poses

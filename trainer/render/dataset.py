@@ -1,0 +1,88 @@
+"""Rendering scenes into a dataset folder: seeded, parallel and resumable."""
+
+import functools
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image
+
+from sccm.files import atomic
+from sccm.geometry.rigid import Pose
+from sccm.progress import track
+from sccm.trainer import scenes
+from sccm.trainer.render import cameras, indoor, outdoor
+from sccm.trainer.render.library import Library
+from sccm.trainer.render.scene import Scene
+from sccm.trainer.render.tracer import Tracer
+
+SPLITS = ("train", "val", "test")
+OUTDOOR_SHARE = 0.42
+WALK_STEP = 1.5
+
+
+@dataclass(frozen=True)
+class Recipe:
+    seed: int = 0
+    rows: int = 512
+    views: int = 6
+    assets: Path | None = None
+    walk: bool = False  # views in order along one street, instead of scattered over any place
+
+
+@functools.cache
+def _library(folder: Path | None) -> Library:
+    return Library(folder)
+
+
+def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
+    """A scene and its cameras. Splits draw from separate random streams, so they share no scene."""
+    rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index])
+    while True:
+        scene = Scene(rng, _library(recipe.assets))
+        if recipe.walk:
+            outdoor.build(scene, recipe.views * WALK_STEP)
+            tracer = Tracer(scene)
+            return tracer, cameras.walk(rng, recipe.views, WALK_STEP, tracer.can_stand)
+        roaming = outdoor.build(scene) if scene.chance(OUTDOOR_SHARE) else indoor.build(scene)
+        tracer = Tracer(scene)
+        poses = cameras.roam(rng, roaming, recipe.views, tracer.can_stand)
+        if len(poses) == recipe.views:
+            return tracer, poses
+
+
+def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
+    tracer, poses = stage(recipe, split, index)
+    with atomic(_scene_folder(recipe, root, split, index)) as folder:
+        folder.mkdir()
+        views, depths = [], []
+        for number, pose in enumerate(poses):
+            picture, depth = tracer.photograph(pose, recipe.rows)
+            name = f"{number:03}"
+            Image.fromarray(picture).save(folder / f"{name}.jpg", quality=93)
+            np.save(folder / f"{name}.npy", depth.astype(np.float16))
+            views.append(scenes.describe_view(f"{name}.jpg", f"{name}.npy", pose))
+            depths.append(scenes.thumbnail(depth))
+        near = [(a, b) for a in range(len(poses)) for b in range(a + 1, min(a + 8, len(poses)))]
+        scenes.write_manifest(folder, views, scenes.measure_pairs(depths, poses, near))
+
+
+def _scene_folder(recipe: Recipe, root: Path, split: str, index: int) -> Path:
+    return root / split / f"{recipe.seed}-{index:05}"
+
+
+def render_split(recipe: Recipe, root: Path, split: str, count: int, workers: int = 1) -> None:
+    """Render those of the first `count` scenes that are not in `root/split` yet."""
+    missing = [index for index in range(count) if not _scene_folder(recipe, root, split, index).exists()]
+    render, label = functools.partial(render_scene, recipe, root, split), f"Rendering {split}"
+    if workers == 1 or len(missing) < 2:
+        list(track(map(render, missing), label, len(missing)))
+        return
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), cv2.setNumThreads, (1,))
+    try:
+        list(track(pool.map(render, missing), label, len(missing)))
+    finally:
+        pool.shutdown(cancel_futures=True)
