@@ -3,11 +3,19 @@
 import numpy as np
 
 from sccm.geometry.rigid import Pose
-from sccm.geometry.sphere import Array, length, look, ray_grid, sample, to_uv
+from sccm.geometry.sphere import Array, length, ray_grid, sample, to_uv
 
 FAR = 1e6
+SMOOTH_STEP = 0.08
 OCCLUSION_TOLERANCE = 0.05
 OVERLAP_TOLERANCE = 0.1  # supplement B
+
+
+def depth_along(depth: Array, rays: Array) -> Array:
+    """Interpolated on a surface, and the nearest cell's at an edge or a hole."""
+    uv = to_uv(rays)
+    nearest, blended = np.minimum(sample(depth, uv, nearest=True), FAR), sample(depth, uv)
+    return np.where(np.abs(blended - nearest) < SMOOTH_STEP * nearest, blended, nearest)
 
 
 def reproject(
@@ -18,12 +26,8 @@ def reproject(
     points = points @ motion.rotation.T.astype(np.float32) + motion.translation.astype(np.float32)
     distance = np.maximum(length(points), 1e-9)
     targets = points / distance[..., None]
-    uv = to_uv(targets)
-    # The nearest cell is right at a depth edge, the blend on a grazing surface.
-    nearest = np.minimum(sample(depth_b, uv, nearest=True), FAR)
-    blended = sample(np.minimum(depth_b, FAR), uv)
-    gap = np.minimum(np.abs(nearest - distance), np.abs(blended - distance))
-    return targets, (depth > 0) & (nearest > 0) & (gap < tolerance * nearest)
+    found = depth_along(depth_b, targets)
+    return targets, (depth > 0) & (np.abs(found - distance) < tolerance * found)
 
 
 def true_warp(depth_a: Array, depth_b: Array, motion: Pose) -> tuple[Array, Array]:
@@ -34,7 +38,7 @@ def true_warp(depth_a: Array, depth_b: Array, motion: Pose) -> tuple[Array, Arra
 def overlap(depth_a: Array, depth_b: Array, motion: Pose, rows: int = 64) -> float:
     """The paper's overlap score: the share of A's pixels of valid depth that B sees too."""
     rays = ray_grid(rows, 2 * rows)
-    depth = look(depth_a, rays, nearest=True)
-    measured = (depth > 0) & np.isfinite(depth)
+    depth = depth_along(depth_a, rays)
+    measured = (depth > 0) & (depth < FAR)
     seen = reproject(rays, depth, depth_b, motion, OVERLAP_TOLERANCE)[1]
     return float((seen & measured).sum() / max(measured.sum(), 1))

@@ -90,3 +90,12 @@ def resize(image: Array, height: int, width: int | None = None) -> Array:
         return image
     method = cv2.INTER_AREA if width < image.shape[1] else cv2.INTER_LINEAR
     return np.asarray(cv2.resize(image, (width, height), interpolation=method))
+
+
+def shrink(image: Array, rows: int, rotation: Array | None = None) -> Array:
+    """A smaller panorama, turned as by `rotate` if a rotation is given, resampled only once."""
+    if rotation is None:
+        return resize(image, rows)
+    if len(image) > 1.5 * rows:
+        image = cv2.GaussianBlur(resize(image, 2 * rows), (3, 3), 0.6)
+    return look(image, ray_grid(rows, 2 * rows) @ rotation.astype(np.float32))

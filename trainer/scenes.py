@@ -39,7 +39,8 @@ class View:
             raise InputError(f"{self.depth} cannot be read: {error}") from error
         if stored is None or stored.ndim != 2:
             raise InputError(f"{self.depth} is not a depth map. Save a 2-D .npy or a one-channel 16-bit PNG.")
-        return np.asarray(np.fmax(stored.astype(np.float32) * np.float32(self.depth_scale), 0))
+        metres = np.asarray(cv2.multiply(stored, self.depth_scale, dtype=cv2.CV_32F) if stored.dtype == np.float16 else stored * self.depth_scale, np.float32)
+        return np.asarray(np.fmax(metres, 0, out=metres))
 
 
 @dataclass(frozen=True)

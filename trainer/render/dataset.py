@@ -10,11 +10,13 @@ import cv2
 import numpy as np
 from PIL import Image
 
+from sccm.errors import InputError
 from sccm.files import atomic
 from sccm.geometry.rigid import Pose
-from sccm.progress import track
+from sccm.machine import usable_cores
+from sccm.progress import say, track
 from sccm.trainer import scenes
-from sccm.trainer.render import cameras, indoor, outdoor
+from sccm.trainer.render import assets, cameras, indoor, outdoor
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.render.tracer import Tracer
@@ -74,9 +76,11 @@ def _scene_folder(recipe: Recipe, root: Path, split: str, index: int) -> Path:
     return root / split / f"{recipe.seed}-{index:05}"
 
 
-def render_split(recipe: Recipe, root: Path, split: str, count: int, workers: int = 1) -> None:
-    """Render those of the first `count` scenes that are not in `root/split` yet."""
-    missing = [index for index in range(count) if not _scene_folder(recipe, root, split, index).exists()]
+def render_split(recipe: Recipe, root: Path, split: str, indices: range, workers: int = 1) -> None:
+    """Render those of the numbered scenes that are not in `root/split` yet."""
+    if split not in SPLITS:
+        raise InputError(f"The split must be one of {', '.join(SPLITS)}.")
+    missing = [index for index in indices if not _scene_folder(recipe, root, split, index).exists()]
     render, label = functools.partial(render_scene, recipe, root, split), f"Rendering {split}"
     if workers == 1 or len(missing) < 2:
         list(track(map(render, missing), label, len(missing)))
@@ -86,3 +90,17 @@ def render_split(recipe: Recipe, root: Path, split: str, count: int, workers: in
         list(track(pool.map(render, missing), label, len(missing)))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def gathered_assets() -> Path | None:
+    if any(assets.default_folder().glob("[!.]*")):
+        return assets.default_folder()
+    say("Rendering with procedural shapes and textures only. 'sccm data assets' gathers better ones.")
+    return None
+
+
+def render_for_training(root: Path, count: int, rank: int, processes: int) -> None:
+    """This process's share of `count` training scenes and of a few for validation."""
+    recipe, workers = Recipe(assets=gathered_assets()), max(1, usable_cores() // processes)
+    for split, scenes_wanted in (("val", min(40, -(-count // 10))), ("train", count)):
+        render_split(recipe, root, split, range(rank, scenes_wanted, processes), workers)

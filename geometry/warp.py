@@ -1,0 +1,70 @@
+"""A dense warp, held as unit rays so that it has no seam."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from sccm.geometry.sphere import Array, length, ray_grid, to_uv, unit
+from sccm.geometry.sphere import sample as sample_chart
+
+
+def enclose(values: Array, margin: int = 1) -> Array:
+    """Continue an (H, W, ...) map by one cell across each pole and `margin` cells across the seam."""
+    over_poles = np.roll(values[[0, -1]], values.shape[1] // 2, axis=1)
+    tall = np.concatenate([over_poles[:1], values, over_poles[1:]])
+    return np.concatenate([tall[:, -margin:], tall, tall[:, :margin]], axis=1)
+
+
+def enlarge(values: Array, factor: int, margin: int = 0) -> Array:
+    """Bilinear upsampling on the sphere, continued across the seam by `margin` of the old cells."""
+    large = cv2.resize(enclose(values, margin + 1), None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR)
+    return np.asarray(large[factor:-factor, factor:-factor])
+
+
+def interpolate(values: Array, rays: Array) -> Array:
+    """A map's values along (..., 3) rays, interpolated across the seam and the poles."""
+    rows, columns = values.shape[:2]
+    inside = to_uv(rays) * np.array([columns / (columns + 2), rows / (rows + 2)], np.float32)
+    return sample_chart(enclose(values), inside)
+
+
+@dataclass(frozen=True)
+class Warp:
+    rays: Array  # (H, W, 3) float32: for each cell of one panorama, a ray in the other
+    certainty: Array  # (H, W) float32
+
+    @staticmethod
+    def of_rotation(rotation: Array, rows: int, certainty: float = 1.0) -> "Warp":
+        rays = ray_grid(rows, 2 * rows) @ rotation.T.astype(np.float32)
+        return Warp(rays, np.full((rows, 2 * rows), certainty, np.float32))
+
+    @property
+    def rows(self) -> int:
+        return len(self.certainty)
+
+    def at(self, rays: Array) -> tuple[Array, Array]:
+        """Where (..., 3) rays go, and how certainly."""
+        return unit(interpolate(self.rays, rays)), interpolate(self.certainty, rays)
+
+    def resized(self, rows: int) -> "Warp":
+        if rows == self.rows:
+            return self
+        if rows > self.rows:
+            return Warp(*self.at(ray_grid(rows, 2 * rows)))
+        rays, certainty = (
+            cv2.resize(part, (2 * rows, rows), interpolation=cv2.INTER_AREA) for part in (self.rays, self.certainty)
+        )
+        return Warp(unit(rays), certainty)
+
+    def unturned(self, source: Array | None, target: Array | None) -> "Warp":
+        """From a warp between panoramas turned by these rotations, the warp between the originals."""
+        rays, certainty = self.rays, self.certainty
+        if source is not None:
+            rays, certainty = self.at(ray_grid(*certainty.shape) @ source.T.astype(np.float32))
+        return Warp(rays if target is None else rays @ target.astype(np.float32), certainty)
+
+    def checked_by(self, backward: "Warp", degrees: float) -> "Warp":
+        """Certainty lowered where the way back misses its start by about `degrees` or more."""
+        miss = length(backward.at(self.rays)[0] - ray_grid(*self.certainty.shape)) / np.radians(degrees)
+        return Warp(self.rays, np.asarray(self.certainty / (1 + miss**4), np.float32))

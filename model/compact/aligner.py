@@ -1,0 +1,157 @@
+"""The last refiner: optical flow between A and a copy of B that the current warp has laid over it.
+
+Laying B over A first removes the change of scale, tilt and perspective, so one small network serves
+every resolution and viewpoint.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from sccm.geometry.sphere import Array
+from sccm.model.chart import channels_first, channels_last, constant, full_precision, unit, uv_of
+from sccm.model.compact.layers import ResidualConvs, join, silent_linear, window_offsets
+
+WIDE_RADIUS, NARROW_RADIUS = 3, 2
+TILE = 4
+SHARPNESS = 10.0
+
+
+class Alignment(NamedTuple):
+    """Flows are in pixels. Logits are over `window_offsets`, before and after their correction."""
+
+    wide_logits: tuple[Tensor, Tensor]  # stride 8
+    wide_flow: Tensor  # stride 4: where the narrow search starts
+    narrow_logits: tuple[Tensor, Tensor]  # stride 4
+    flow: Tensor  # (B, H / 2, W / 2, 2)
+    certainty: Tensor  # (B, H / 2, W / 2, 1) logits
+
+
+@functools.cache
+def _tile_indices(rows: int, columns: int, radius: int) -> tuple[Array, Array]:
+    """The cells around each tile, and where each cell's window lies in its tile's products."""
+    side, window = TILE + 2 * radius, 2 * radius + 1
+    tile_y, tile_x, y, x = np.indices((rows // TILE, columns // TILE, side, side))
+    around = (tile_y * TILE + y - radius).clip(0, rows - 1) * columns
+    around += (tile_x * TILE + x - radius).clip(0, columns - 1)
+    y, x, dy, dx = np.indices((TILE, TILE, window, window))
+    return around.ravel(), ((y * TILE + x) * side**2 + (y + dy) * side + x + dx).ravel()
+
+
+class LocalCorrelation(nn.Module):
+    """Dot products with a window of neighbours, as one small matrix product a tile."""
+
+    def __init__(self, rows: int, columns: int, radius: int) -> None:
+        super().__init__()
+        self.around, self.windows = (constant(torch.tensor(at)) for at in _tile_indices(rows, columns, radius))
+
+    def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        batch, rows, columns, width = a.shape
+        tiles = (batch, rows // TILE, columns // TILE)
+        queries = a.reshape(batch, -1, TILE, tiles[2], TILE * width).transpose(2, 3).reshape(-1, TILE**2, width)
+        keys = b.flatten(1, 2).index_select(1, self.around).reshape(queries.shape[0], -1, width)
+        products = (queries @ keys.transpose(1, 2)).flatten(1).index_select(1, self.windows)
+        return products.reshape(*tiles, TILE, -1).transpose(2, 3).reshape(batch, rows, columns, -1)
+
+
+class Canvas(nn.Module):
+    """The aligner's tables for pictures of one size."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        super().__init__()
+        self.wide = LocalCorrelation(rows // 8, columns // 8, WIDE_RADIUS)
+        self.narrow = LocalCorrelation(rows // 4, columns // 4, NARROW_RADIUS)
+        self.uv = constant(uv_of(rows // 4, columns // 4).float())
+        self.uv_per_pixel = constant(torch.tensor([2 / columns, 2 / rows]))
+
+    @full_precision
+    def pull(self, values: Tensor, flow: Tensor) -> Tensor:
+        at = self.uv + flow * self.uv_per_pixel
+        maps = channels_first(values.float())
+        return channels_last(functional.grid_sample(maps, at, padding_mode="border", align_corners=False))
+
+
+def _doubled(values: Tensor) -> Tensor:
+    return channels_last(functional.interpolate(channels_first(values), scale_factor=2.0, mode="bilinear"))
+
+
+class _Halving(nn.Module):
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.down, self.conv = nn.Conv2d(inputs, width, 4, 2, 1), nn.Conv2d(width, width, 3, 1, 1)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        maps = self.down(maps).relu()
+        out: Tensor = (maps + self.conv(maps)).relu()
+        return out
+
+
+class Aligner(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        quarter, half = width // 4, width // 2
+        wide, narrow = (2 * WIDE_RADIUS + 1) ** 2, (2 * NARROW_RADIUS + 1) ** 2
+        self.wide_offsets = constant(8 * window_offsets(WIDE_RADIUS))
+        self.narrow_offsets = constant(4 * window_offsets(NARROW_RADIUS))
+        self.stem = nn.Conv2d(3, quarter, 4, 2, 1)
+        self.to_stride4, self.to_stride8 = _Halving(quarter, half), _Halving(half, 3 * quarter)
+        self.describe4, self.describe8 = nn.Linear(half, quarter), nn.Linear(3 * quarter, half)
+        self.wide = ResidualConvs(3 * quarter + wide + 1, width, (1, 2, 4, 1))
+        self.wide_head, self.hand_down = silent_linear(width, wide), nn.Linear(width, quarter)
+        self.narrow = ResidualConvs(half + 2 * quarter + narrow, half, (1, 2, 1))
+        self.narrow_head, self.blend_head = silent_linear(half, narrow + 3), silent_linear(half, 36)
+        taps = torch.tensor([[0.25, 0.75, 1e-2], [1e-2, 0.75, 0.25]])
+        self.bilinear = constant((taps[:, None, :, None] * taps[None, :, None, :]).log().reshape(4, 9))
+
+    def forward(self, canvas: Canvas, a: Tensor, b: Tensor, prior: Tensor) -> Alignment:
+        """`a` and `b` are (B, H, W, 3) in 0 to 255; `prior` (B, H / 8, W / 8, 1) is the certainty so far."""
+        maps4 = self.to_stride4(self.stem(_relative_brightness(channels_first(torch.cat([a, b]).float()))).relu())
+        values4, values8 = channels_last(maps4), channels_last(self.to_stride8(maps4))
+        pairs = a.shape[0]
+
+        cosines = canvas.wide(*unit(self.describe8(values8).float()).to(values8.dtype).chunk(2))
+        hidden = self.wide(join(values8[:pairs], 2 * cosines, prior))
+        raw_wide = SHARPNESS * cosines.float()
+        wide_logits = raw_wide + self.wide_head(hidden)
+        wide_flow = _doubled(_expectation(wide_logits, self.wide_offsets))
+
+        fine_a, fine_b = unit(self.describe4(values4).float()).chunk(2)
+        fine_a, fine_b = fine_a.to(values4.dtype), canvas.pull(fine_b, wide_flow.detach()).to(values4.dtype)
+        cosines = canvas.narrow(fine_a, fine_b)
+        context = _doubled(self.hand_down(hidden))
+        hidden = self.narrow(join(values4[:pairs], 2 * cosines, 4 * (fine_a - fine_b), context))
+        correction, nudge, certainty = self.narrow_head(hidden).float().split([cosines.shape[-1], 2, 1], -1)
+        raw_narrow = SHARPNESS * cosines.float()
+        narrow_logits = raw_narrow + correction
+        flow = wide_flow.detach() + _expectation(narrow_logits, self.narrow_offsets) + nudge
+
+        both = self._upsample(torch.cat([flow, certainty], -1), self.blend_head(hidden).float())
+        return Alignment((raw_wide, wide_logits), wide_flow, (raw_narrow, narrow_logits), both[..., :2], both[..., 2:])
+
+    @full_precision
+    def _upsample(self, values: Tensor, blend: Tensor) -> Tensor:
+        """Each finer cell is a learned blend of nine coarser ones, which keeps depth edges sharp."""
+        batch, rows, columns, width = values.shape
+        padded = channels_first(values)
+        padded = torch.cat([padded[:, :, :1], padded, padded[:, :, -1:]], 2)
+        padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
+        around = torch.stack([padded[..., y : y + rows, x : x + columns] for y in range(3) for x in range(3)], 2)
+        weights = channels_first(blend + self.bilinear.flatten()).unflatten(1, (4, 9)).softmax(2)
+        blended = (around[:, :, None] * weights[:, None]).sum(3).reshape(batch, 4 * width, rows, columns)
+        return channels_last(functional.pixel_shuffle(blended, 2))
+
+
+@full_precision
+def _expectation(logits: Tensor, offsets: Tensor) -> Tensor:
+    return logits.softmax(-1) @ offsets
+
+
+@full_precision
+def _relative_brightness(images: Tensor) -> Tensor:
+    """Each pixel against its surroundings, which takes out exposure and white balance."""
+    surroundings = functional.interpolate(functional.avg_pool2d(images, 16) + 16, scale_factor=16.0, mode="bilinear")
+    return (images + 16) * 6 / surroundings - 6

@@ -1,0 +1,105 @@
+"""The `compact` preset: EfficientNet features, the shared coarse stage, and two light refiners."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from sccm.model import chart
+from sccm.model.chart import channels_first, channels_last, full_precision, unit
+from sccm.model.coarse import CoarseStage
+from sccm.model.compact.aligner import Aligner
+from sccm.model.compact.decoder import CoarseWarp, Decoder
+from sccm.model.compact.efficientnet import TAP_CHANNELS, EfficientNet
+from sccm.model.compact.epipolar import assignment_prior
+from sccm.model.compact.layers import RingConvs, join
+from sccm.model.compact.refiner import Refinement, RefinerStep, Volume
+from sccm.model.config import CompactConfig
+from sccm.model.network import Network
+
+MID_GREY = 0.45
+
+
+class Stages(NamedTuple):
+    gates: Tensor
+    coarse: CoarseWarp
+    refinements: list[Refinement]
+
+
+def _doubled(values: Tensor) -> Tensor:
+    return channels_last(chart.double(channels_first(values)))
+
+
+def _gathered(values: Tensor) -> Tensor:
+    """Each 2x2 block of cells as one."""
+    batch, rows, columns, width = values.shape
+    return values.reshape(batch, rows // 2, 2, columns // 2, 2 * width).transpose(2, 3).flatten(3)
+
+
+@full_precision
+def _exposed(images: Tensor) -> Tensor:
+    """A gamma that brings the mean to mid grey, then the encoder's range."""
+    values = (channels_first(images.float()) + 1) / 256
+    gamma = math.log(MID_GREY) / values.mean((1, 2, 3), keepdim=True).clamp(0.1, 0.65).log()
+    return torch.exp(values.log() * gamma) * 2 - 1
+
+
+class CompactNetwork(Network):
+    config: CompactConfig
+    feature_count = 2
+
+    def __init__(self, config: CompactConfig) -> None:
+        super().__init__()
+        self.config = config
+        rows, width, fine_width = config.rows // 16, config.coarse.width, config.refiner_width
+        self.frozen = EfficientNet()
+        self.to_tokens = nn.Linear(4 * TAP_CHANNELS[1] + sum(TAP_CHANNELS[2:]), width)
+        self.to_detail = RingConvs(4 * TAP_CHANNELS[0] + TAP_CHANNELS[1], fine_width, (1,))
+        self.coarse = CoarseStage(config.coarse, rows)
+        self.decoder = Decoder(rows, width)
+        self.hand_down = nn.Linear(width, fine_width)
+        self.fuse = RingConvs(2 * fine_width, fine_width, (1,))
+        self.describe = nn.Linear(fine_width, fine_width)
+        self.steps = nn.ModuleList(RefinerStep(2 * rows, fine_width) for _ in range(config.refiner_steps))
+        self.fine_rays = chart.constant(chart.rays_of(2 * rows, 4 * rows))
+        self.aligner = Aligner(config.aligner_width)
+
+    def encode(self, images: Tensor) -> tuple[Tensor, ...]:
+        with torch.no_grad():
+            taps = [channels_last(tap) for tap in self.frozen(_exposed(images))]
+        at4, at8, early16, late16, at32 = (functional.layer_norm(tap, tap.shape[-1:]) for tap in taps)
+        tokens = self.to_tokens(join(_gathered(at8), early16, late16, _doubled(at32)))
+        return tokens.flatten(1, 2), self.to_detail(join(_gathered(at4), at8))
+
+    def match(self, features: tuple[Tensor, ...], epipole: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if epipole is None:
+            epipole = self.fine_rays.new_zeros(len(features[0]) // 2, 3)
+        last = self.stages(features, epipole).refinements[-1]
+        return last.warp, last.certainty[..., 0].sigmoid()
+
+    def stages(self, features: tuple[Tensor, ...], epipole: Tensor) -> Stages:
+        tokens, detail = features
+        assignment = self.coarse(tokens, assignment_prior(self.decoder.rays, epipole))
+        coarse = self.decoder(assignment)
+
+        context = self.hand_down(assignment.tokens).unflatten(1, (self.decoder.rows, -1))
+        hidden = self.fuse(join(detail, _doubled(context)))
+        descriptors = unit(self.describe(hidden).float()).flatten(1, 2)
+        volume = Volume(descriptors, descriptors.detach() @ chart.swap_sides(descriptors.detach()).transpose(1, 2))
+
+        base, warp, certainty = self._start(coarse.warp.detach(), coarse.certainty, coarse.heading)
+        refinements = []
+        for step in self.steps:
+            refinement, hidden = step(volume, hidden, warp, certainty, base, torch.cat([epipole, -epipole]))
+            warp, certainty = refinement.warp, refinement.certainty
+            refinements.append(refinement)
+        return Stages(assignment.gates, coarse, refinements)
+
+    @full_precision
+    def _start(self, warp: Tensor, certainty: Tensor, heading: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        coarse = torch.cat([warp - self.decoder.rays @ heading, certainty[..., None]], -1)
+        fine = _doubled(coarse.unflatten(1, (self.decoder.rows, -1)))
+        base = self.fine_rays @ heading[:, None]
+        return base, unit(base + fine[..., :3]), fine[..., 3:]

@@ -1,0 +1,165 @@
+"""From a file, bytes, a PIL image or an array to upright 8-bit pixels, within limits."""
+
+import contextlib
+import io
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import pillow_heif
+from PIL import Image
+
+from sccm.errors import InputError, SccmError, TooLargeError, UnreadableError
+from sccm.geometry.sphere import Array
+
+Source = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | Array
+MAX_BYTES = 100_000_000
+MAX_PIXELS = 300_000_000
+FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF")
+LARGE_PIXELS = 20_000_000
+_ORIENTATION = 0x0112
+_T = Image.Transpose
+_UPRIGHT = {
+    2: _T.FLIP_LEFT_RIGHT,
+    3: _T.ROTATE_180,
+    4: _T.FLIP_TOP_BOTTOM,
+    5: _T.TRANSPOSE,
+    6: _T.ROTATE_270,
+    7: _T.TRANSVERSE,
+    8: _T.ROTATE_90,
+}
+
+pillow_heif.register_heif_opener()
+if Image.MAX_IMAGE_PIXELS is not None:  # Pillow's own limit is below an ordinary 16K panorama
+    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
+warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)  # `opened` refuses those
+_one_large_picture = threading.Lock()  # bounds memory when several arrive together
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A picture whose header has been read, and nothing else."""
+
+    image: Image.Image
+    transpose: Image.Transpose | None
+    size: tuple[int, int]  # as shown
+    xmp: bytes
+    borrowed: bool  # the caller's own PIL image, which must not be changed
+
+    def decode(self, width: int, height: int, grey: bool = False) -> tuple[Array, Array | None]:
+        """(height, width, 3) RGB or (height, width) grey, and opacity in 0 to 255 if the picture has any."""
+        stored = (width, height) if self.size == self.image.size else (height, width)
+        if not self.borrowed:
+            self.image.draft(None, stored)  # JPEG decodes straight to a half, quarter or eighth
+        large = self.image.width * self.image.height > LARGE_PIXELS
+        with _one_large_picture if large else contextlib.nullcontext():
+            try:
+                self.image.load()
+                small = _resized(self.image, stored)
+            finally:
+                if large and not self.borrowed:
+                    self.image.close()
+        if self.transpose is not None:
+            small = small.transpose(self.transpose)
+        mode = "L" if grey else "RGB"
+        opacity = np.array(small.getchannel("A")) if small.mode == "RGBA" else None
+        return np.array(small if small.mode == mode else small.convert(mode)), opacity
+
+
+def _eight_bit(image: Image.Image) -> Image.Image:
+    if image.mode == "F" or image.mode.startswith("I"):
+        values = np.nan_to_num(np.asarray(image))
+        peak = values.max()
+        scale = 255 if peak <= 1 else 1 if peak <= 255 and image.mode in ("F", "I") else 1 / 257
+        image = Image.fromarray((values * np.float32(scale) + np.float32(0.5)).clip(0, 255).astype(np.uint8))
+    mode = "RGBA" if image.has_transparency_data else "RGB"
+    return image if image.mode in (mode, "L") and "transparency" not in image.info else image.convert(mode)
+
+
+def _resized(image: Image.Image, size: tuple[int, int]) -> Image.Image:
+    image = _eight_bit(image)
+    if image.size != size:
+        shrinking = image.width > size[0]
+        whole = image.width % size[0] == 0 and image.height % size[1] == 0
+        if shrinking and whole:
+            image = image.reduce((image.width // size[0], image.height // size[1]))
+        else:
+            image = image.resize(size, Image.Resampling.HAMMING if shrinking else Image.Resampling.BICUBIC, reducing_gap=2)
+    return image
+
+
+def _from_array(values: Array) -> Image.Image:
+    if values.ndim == 3 and values.shape[2] == 1:
+        values = values[..., 0]
+    if not values.size or not (values.ndim == 2 or (values.ndim == 3 and values.shape[2] in (3, 4))):
+        raise InputError(f"an array must be (H, W), (H, W, 3) RGB or (H, W, 4), not {values.shape}.")
+    if values.dtype == np.uint16:
+        values = values >> 8
+    elif values.dtype.kind in "fb" and values.min() >= 0 and values.max() <= 1:
+        values = values * np.float32(255) + np.float32(0.5)
+    elif values.dtype.kind not in "fiu" or not (values.min() >= 0 and values.max() <= 255):
+        raise InputError("an array must be uint8, uint16, or numbers from 0 to 1 or 0 to 255.")
+    return Image.fromarray(values.astype(np.uint8))
+
+
+def _open_file(source: str | os.PathLike[str] | bytes | IO[bytes], stack: contextlib.ExitStack) -> Image.Image:
+    file: IO[bytes]
+    if isinstance(source, str | os.PathLike):
+        try:
+            file = stack.enter_context(Path(source).open("rb"))  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"the file cannot be opened: {error.strerror}.") from error
+    elif isinstance(source, bytes | bytearray | memoryview):
+        file = io.BytesIO(source)
+    elif hasattr(source, "read"):
+        file = source if source.seekable() else io.BytesIO(source.read(MAX_BYTES + 1))
+    else:
+        raise InputError(f"expected a path, bytes, a PIL image or an array, not {type(source).__name__}.")
+    if file.seek(0, os.SEEK_END) > MAX_BYTES:
+        raise TooLargeError(f"the file is over {MAX_BYTES // 10**6} MB. Save it smaller, or as a JPEG.")
+    file.seek(0)
+    return Image.open(file, formats=FORMATS)
+
+
+def _transpose(image: Image.Image) -> Image.Transpose | None:
+    if image.format == "TIFF":  # Pillow turns these itself
+        return None
+    try:
+        # The base method, since PNG's own would decode the whole picture to look for a late chunk.
+        return _UPRIGHT.get(Image.Image.getexif(image).get(_ORIENTATION, 1))
+    except Exception:  # viewers ignore broken EXIF too
+        return None
+
+
+@contextlib.contextmanager
+def opened(source: Source, name: str) -> Iterator[Opened]:
+    """Open a picture. Whatever goes wrong in the block becomes an `InputError` that starts with `name`."""
+    too_many = f"over {MAX_PIXELS // 10**6} megapixels. Save it smaller; 8192x4096 is ample."
+    try:
+        with contextlib.ExitStack() as stack:
+            if isinstance(source, np.ndarray):
+                image = _from_array(source)
+            else:
+                image = source if isinstance(source, Image.Image) else _open_file(source, stack)
+            if image.width * image.height > MAX_PIXELS:
+                raise TooLargeError(f"the picture is {image.width}x{image.height}, {too_many}")
+            transpose = _transpose(image)
+            sideways = transpose in (_T.TRANSPOSE, _T.TRANSVERSE, _T.ROTATE_90, _T.ROTATE_270)
+            size = (image.height, image.width) if sideways else image.size
+            xmp = image.info.get("xmp") or b""
+            yield Opened(image, transpose, size, xmp.encode() if isinstance(xmp, str) else bytes(xmp), image is source)
+    except SccmError as error:
+        raise type(error)(f"{name}: {error}") from error
+    except Image.DecompressionBombError as error:
+        raise TooLargeError(f"{name}: the picture is {too_many}") from error
+    except Image.UnidentifiedImageError as error:
+        raise UnreadableError(f"{name}: not a picture. Use JPEG, PNG, TIFF, WebP, AVIF or HEIC.") from error
+    except MemoryError:
+        raise
+    except Exception as error:  # decoders raise many kinds
+        raise UnreadableError(f"{name}: the picture is truncated or damaged ({error}). Export it again.") from error

@@ -1,0 +1,68 @@
+"""An export on disk: one file for each graph, and a sidecar that ties them together."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sccm.errors import ModelError
+from sccm.files import read_stamped, sha256, stamp, write_json
+from sccm.spec import ModelSpec
+
+VERSION = 1
+ONNX, ENGINE = ".onnx", ".engine"
+
+
+def graph_path(path: Path, graph: str) -> Path:
+    """The matching graph has the name that the user chose; the others stand beside it."""
+    return path if graph == "match" else path.with_suffix(f".{graph}{path.suffix}")
+
+
+def sidecar_path(path: Path) -> Path:
+    return path.with_name(f"{path.name}.json")
+
+
+@dataclass(frozen=True)
+class Export:
+    path: Path
+    spec: ModelSpec
+    precision: str
+    checkpoint_sha256: str
+    graph_sha256: dict[str, str]
+    details: dict[str, Any] = field(default_factory=dict)  # parity; for engines, also what built them
+
+    def graph(self, name: str) -> Path:
+        return graph_path(self.path, name)
+
+    @staticmethod
+    def of_files(path: Path, spec: ModelSpec, precision: str, checkpoint_sha256: str) -> "Export":
+        hashes = {name: sha256(graph_path(path, name)) for name in spec.graphs}
+        return Export(path, spec, precision, checkpoint_sha256, hashes)
+
+    def publish(self, path: Path, **details: Any) -> "Export":
+        """Move checked graphs to their place on the same file system. The sidecar, written last, seals them."""
+        for name in self.spec.graphs:
+            self.graph(name).replace(graph_path(path, name))
+        published = dataclasses.replace(self, path=path, details=self.details | details)
+        content = {key: value for key, value in dataclasses.asdict(published).items() if key != "path"}
+        write_json(sidecar_path(path), stamp("export", VERSION) | content)
+        return published
+
+    @staticmethod
+    def read(path: Path) -> "Export":
+        remedy = f"Copy all the files of the export, or make it again with 'sccm export {'trt' if path.suffix == ENGINE else 'onnx'}'."
+        if not path.is_file():
+            raise ModelError(f"There is no model at {path}.")
+        if not sidecar_path(path).is_file():
+            raise ModelError(f"{path} lacks its sidecar {sidecar_path(path).name}. {remedy}")
+        content = read_stamped(sidecar_path(path), "export", VERSION, ModelError)
+        try:
+            spec = ModelSpec(**content["spec"] | {"align_rows": tuple(content["spec"]["align_rows"])})
+            hashes = {name: content["graph_sha256"][name] for name in spec.graphs}
+            export = Export(path, spec, content["precision"], content["checkpoint_sha256"], hashes, content["details"])
+        except (KeyError, TypeError) as error:
+            raise ModelError(f"{sidecar_path(path)} is damaged ({error!r}). {remedy}") from error
+        for name, expected in hashes.items():
+            if not export.graph(name).is_file() or sha256(export.graph(name)) != expected:
+                raise ModelError(f"{export.graph(name)} is missing, damaged or from another export. {remedy}")
+        return export

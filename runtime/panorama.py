@@ -1,0 +1,48 @@
+"""A picture placed on the sphere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sccm.geometry.sphere import Array, look, to_rays, to_uv
+
+MASK_GREY = 128  # what the network is shown, and was trained to ignore, where there is no picture
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The part of the sphere that a picture covers, in shares of its full width and height."""
+
+    left: float = 0.0
+    top: float = 0.0
+    width: float = 1.0
+    height: float = 1.0
+
+
+@dataclass(frozen=True)
+class Panorama:
+    pixels: Array  # (rows, 2 rows, 3) uint8 RGB over the whole sphere
+    valid: Array | None  # (rows, 2 rows) bool; None when all of it is
+    size: tuple[int, int]  # (width, height) of the upload as a viewer shows it
+    placement: Placement = Placement()
+    down: Array | None = None  # the direction of gravity, if GPano tags give it
+
+    def to_pixels(self, rays: Array) -> Array:
+        """(..., 3) rays to the upload's (x, y), in which the first pixel's centre is (0.5, 0.5)."""
+        place, shares = self.placement, (to_uv(rays.astype(np.float64)) + 1) / 2
+        # What a crop leaves out is split evenly between its two sides.
+        spare = (1 - place.width) / 2
+        x = ((shares[..., 0] - place.left + spare) % 1 - spare) / place.width
+        y = (shares[..., 1] - place.top) / place.height
+        return np.asarray(np.stack([x, y], -1) * self.size, np.float32)
+
+    def to_rays(self, pixels: Array) -> Array:
+        place = self.placement
+        shares = pixels / self.size * [place.width, place.height] + [place.left, place.top]
+        return to_rays(2 * shares - 1).astype(np.float32)
+
+    def covers(self, rays: Array) -> Array:
+        """Whether each ray meets the picture, outside its mask."""
+        if self.valid is None:
+            return np.ones(rays.shape[:-1], bool)
+        return look(self.valid.view(np.uint8), rays, nearest=True).view(bool)

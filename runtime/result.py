@@ -1,0 +1,65 @@
+"""What matching a pair returns, and its two encodings (docs/api.md)."""
+
+import base64
+import dataclasses
+import io
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from sccm.files import write_bytes
+from sccm.geometry.sphere import Array
+
+VERSION = 1
+Status = Literal["ok", "rotation_only", "no_overlap"]
+_DENSE = ("warp", "certainty", "warp_ba", "certainty_ba")
+
+
+@dataclass(frozen=True)
+class MatchResult:
+    status: Status
+    score: float  # 0 to 1: how surely the two show the same place
+    rays_a: Array  # (N, 3)
+    rays_b: Array
+    pixels_a: Array  # (N, 2) in the pictures as given
+    pixels_b: Array
+    confidence: Array  # (N,)
+    inliers: Array  # (N,) bool
+    rotation: Array | None = None  # (3, 3): X_b = rotation @ X_a + translation
+    translation: Array | None = None  # (3,), of length 1
+    warp: Array | None = None  # (H, W, 2): each cell of A's sphere as (u, v) in B
+    certainty: Array | None = None  # (H, W)
+    warp_ba: Array | None = None
+    certainty_ba: Array | None = None
+    points_b: Array | None = None  # (M, 2): where the given pixels of A lie in B
+    points_certainty: Array | None = None  # (M,)
+    timings: dict[str, float] = field(default_factory=dict, compare=False)  # seconds by stage
+
+    def _values(self) -> dict[str, Any]:
+        """Timings are left out, so that the same request gives the same bytes."""
+        names = [entry.name for entry in dataclasses.fields(self) if entry.name != "timings"]
+        return {"version": VERSION} | {name: getattr(self, name) for name in names}
+
+    def to_npz(self) -> bytes:
+        file = io.BytesIO()
+        np.savez(file, **{name: value for name, value in self._values().items() if value is not None})
+        return file.getvalue()
+
+    def to_json(self) -> dict[str, Any]:
+        values = self._values()
+        for name, value in values.items():
+            if isinstance(value, np.ndarray):
+                values[name] = _packed(value) if name in _DENSE else value.tolist()
+        return values
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the `npz` encoding."""
+        write_bytes(Path(path), self.to_npz())
+
+
+def _packed(values: Array) -> dict[str, Any]:
+    data = base64.b64encode(values.astype("<f4", copy=False).tobytes()).decode()
+    return {"dtype": "float32", "shape": list(values.shape), "data": data}

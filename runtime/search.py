@@ -1,0 +1,110 @@
+"""The coarse passes: find how two panoramas are turned, then match them in one orientation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sccm.geometry import rigid
+from sccm.geometry.pose import Motion, estimate_motion
+from sccm.geometry.sphere import Array, ray_grid, row_areas
+from sccm.geometry.warp import Warp
+from sccm.runtime import stages
+from sccm.runtime.sampling import sample_matches
+from sccm.runtime.timing import Stopwatch
+from sccm.runtime.views import View
+
+CYCLE_DEGREES = 5.0
+COARSE_POSE_DEGREES = 1.5
+ENOUGH_SUPPORT = 0.12  # with this much, no other orientation is tried
+SOME_SUPPORT = 0.01  # with less, the rough pose is noise and a guided pass cannot help
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One coarse pass, in the frames of the uploads."""
+
+    forward: Warp
+    backward: Warp | None
+    motion: Motion | None
+    support: float  # the share of A's sphere that is matched certainly, consistently and in line with `motion`
+
+
+def masked(warp: Warp, source: View, target: View) -> Warp:
+    """Certainty is zero where a cell or its target is masked or outside a crop."""
+    certainty, valid = warp.certainty, source.panorama.valid
+    if valid is not None:
+        same_size = valid.shape == certainty.shape
+        certainty = certainty * (valid if same_size else source.panorama.covers(ray_grid(*certainty.shape)))
+    if target.panorama.valid is not None:
+        certainty = certainty * target.panorama.covers(warp.rays)
+    return Warp(warp.rays, certainty)
+
+
+def support_of(warp: Warp, motion: Motion | None = None, degrees: float = 0) -> float:
+    """The share of the sphere that is matched certainly, and within `degrees` of a motion if one is given."""
+    step = max(1, warp.rows // 64)
+    cells = np.s_[step // 2 :: step, step // 2 :: step]
+    shares = warp.certainty[cells] ** 2
+    if motion:
+        shares *= motion.errors(ray_grid(*warp.certainty.shape)[cells], warp.rays[cells]) < degrees
+    return float(np.average(shares.mean(1), weights=row_areas(warp.rows)[cells[0]]))
+
+
+def attempt(
+    a: View,
+    b: View,
+    turns: tuple[Array | None, Array | None],
+    watch: Stopwatch,
+    epipole: Array | None = None,
+    with_motion: bool = True,
+) -> Attempt:
+    with watch("encode"):
+        features = a.features(turns[0]), b.features(turns[1])
+    with watch("match"):
+        forward, *back = stages.match(a.backend, *features, epipole)
+    with watch("search"):
+        backward = None
+        if back:
+            backward = masked(back[0].checked_by(forward, CYCLE_DEGREES).unturned(*turns[::-1]), b, a)
+            forward = forward.checked_by(back[0], CYCLE_DEGREES)
+        forward = masked(forward.unturned(*turns), a, b)
+        if not with_motion:
+            return Attempt(forward, backward, None, support_of(forward))
+        rays_a, rays_b, _ = sample_matches(forward, 400, seed=0, sharpness=3)
+        motion = estimate_motion(rays_a, rays_b, COARSE_POSE_DEGREES, polish=False)
+        return Attempt(forward, backward, motion, support_of(forward, motion, COARSE_POSE_DEGREES) if motion else 0.0)
+
+
+def _orientations(a: View, b: View) -> Iterator[tuple[Array | None, Array | None]]:
+    """Likeliest first: levelled, as stored, B upside down, then B on each of its sides."""
+    yield a.level, b.level
+    if a.level is not None or b.level is not None:
+        yield None, None
+    upright = np.eye(3) if b.level is None else b.level
+    for degrees, heading in ((180, 0), (80, 0), (80, 180), (80, 90), (80, 270)):
+        yield a.level, rigid.tilt(degrees, heading) @ (upright if degrees == 180 else np.eye(3))
+
+
+def _guided(a: View, b: View, motion: Motion, watch: Stopwatch) -> Attempt:
+    turn = motion.rotation.T if a.level is None else a.level @ motion.rotation.T
+    return attempt(a, b, (a.level, turn), watch, None if motion.translation is None else turn @ motion.translation)
+
+
+def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attempt:
+    """The best coarse match. Unless `exhaustive`, only the likeliest orientation is tried."""
+    with watch("level"):
+        orientations = list(_orientations(a, b))[: None if exhaustive else 1]
+    best: Attempt | None = None
+    for turns in orientations:
+        found = attempt(a, b, turns, watch)
+        if best is not None and found.support < max(best.support / 2, SOME_SUPPORT):
+            continue
+        if found.motion is not None and found.support >= SOME_SUPPORT:
+            second = _guided(a, b, found.motion, watch)
+            found = second if second.support > 0.7 * found.support else found
+        best = found if best is None or found.support > best.support else best
+        if best.support >= ENOUGH_SUPPORT:
+            break
+    assert best is not None
+    return best

@@ -1,0 +1,47 @@
+"""The network's three stages, with the resampling between them that stays outside the graphs."""
+
+import cv2
+import numpy as np
+
+from sccm.geometry.sphere import Array, look, resize, shrink, unit
+from sccm.geometry.warp import Warp, enclose, enlarge
+from sccm.spec import ALIGN_MARGIN, Backend
+
+Features = list[Array]
+START_STRIDE = 8  # the aligner starts from a warp this smooth, so that B is laid over A without tears
+
+
+def encode(backend: Backend, pixels: Array, rotation: Array | None = None) -> Features:
+    """The features of a panorama, turned first if a rotation is given."""
+    return backend.run("encode", {"image": shrink(pixels, backend.spec.rows, rotation)[None]})
+
+
+def match(backend: Backend, a: Features, b: Features, epipole: Array | None = None) -> list[Warp]:
+    """The warp from A to B and, for a guided model, the one from B to A.
+
+    An `epipole` says that both were encoded in one orientation, and that X_b = X_a + epipole.
+    """
+    inputs = {f"{side}{index}": value for side, features in (("a", a), ("b", b)) for index, value in enumerate(features)}
+    if backend.spec.guided:
+        inputs["epipole"] = np.asarray([np.zeros(3) if epipole is None else epipole], np.float32)
+    return [Warp(rays, certainty) for rays, certainty in zip(*backend.run("match", inputs), strict=True)]
+
+
+def align(backend: Backend, a: Array, b: Array, warp: Warp, rows: int, full_size: bool = True) -> Warp:
+    """Refine a warp on pictures of `rows`. The result has that many rows, or half as many."""
+    margin, cells = ALIGN_MARGIN, ALIGN_MARGIN // START_STRIDE
+    coarse = warp.resized(rows // START_STRIDE)
+    start = enlarge(coarse.rays, START_STRIDE, cells)
+    inputs = {
+        "a": cv2.copyMakeBorder(resize(a, rows), 0, 0, margin, margin, cv2.BORDER_WRAP)[None],
+        "laid_over": look(resize(b, rows), start)[None],
+        "prior": enclose(coarse.certainty, cells)[None, 1:-1, :, None],
+    }
+    flow, certainty = (output[0] for output in backend.run(f"align{rows}", inputs))
+    stride = 1 if full_size else 2
+    if full_size:
+        flow, certainty = (cv2.resize(part, None, fx=2, fy=2) for part in (flow, certainty))
+    inner = np.s_[:, margin // stride : -margin // stride]
+    x, y = (np.arange(low, low + size, stride, np.float32) + (stride - 1) / 2 for low, size in ((margin, 2 * rows), (0, rows)))
+    rays = cv2.remap(start, flow[inner][..., 0] + x, flow[inner][..., 1] + y[:, None], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    return Warp(unit(rays), np.ascontiguousarray(certainty[inner]))

@@ -1,0 +1,62 @@
+"""Metrics, request ids and the log."""
+
+import json
+import logging
+import re
+import time
+import uuid
+from collections.abc import Callable
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+log = logging.getLogger("sccm.server")
+_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+
+
+class Metrics:
+    def __init__(self, queued: Callable[[], float]) -> None:
+        registry = self.registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.requests = Counter("sccm_requests", "Requests answered", ["route", "code"], registry=registry)
+        self.seconds = Histogram("sccm_request_seconds", "Time a request", ["route"], buckets=_BUCKETS, registry=registry)
+        self.stages = Histogram("sccm_stage_seconds", "Time a stage", ["stage"], buckets=_BUCKETS, registry=registry)
+        self.results = Counter("sccm_results", "Pairs matched", ["status"], registry=registry)
+        Gauge("sccm_queue_depth", "Pairs running or waiting", registry=registry).set_function(queued)
+
+
+class Observer:
+    """Gives each request an id, a log line and its metrics, and turns a fault of ours into a plain 500."""
+
+    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+        self._app, self._metrics = app, metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        offered = Headers(scope=scope).get("x-request-id", "")
+        identifier = offered if re.fullmatch(r"[\w.-]{1,64}", offered, re.ASCII) else uuid.uuid4().hex[:16]
+        code, start = 0, time.perf_counter()
+
+        async def send_marked(message: Message) -> None:
+            nonlocal code
+            if message["type"] == "http.response.start":
+                code = message["status"]
+                MutableHeaders(scope=message).update({"X-Request-ID": identifier, "X-Content-Type-Options": "nosniff"})
+            await send(message)
+
+        try:
+            await self._app(scope, receive, send_marked)
+        except Exception:
+            log.exception("Request %s failed", identifier)
+            if not code:
+                detail = f"The server failed on request {identifier}; its log has the cause."
+                await JSONResponse({"detail": detail}, 500)(scope, receive, send_marked)
+        finally:
+            seconds, route = time.perf_counter() - start, getattr(scope.get("route"), "path", "other")
+            self._metrics.requests.labels(route, code).inc()
+            self._metrics.seconds.labels(route).observe(seconds)
+            line = {"id": identifier, "method": scope["method"], "path": scope["path"][:200], "code": code}
+            log.info("%s", json.dumps(line | {"ms": round(1000 * seconds, 1)}))

@@ -1,0 +1,86 @@
+"""A bounded queue in front of the inference threads."""
+
+import asyncio
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from fastapi import HTTPException, Request
+from starlette.requests import ClientDisconnect
+
+from sccm.server.settings import Settings
+
+T = TypeVar("T")
+
+
+async def _until_gone(request: Request) -> None:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+
+
+class WorkQueue:
+    """Its counts are touched on the event loop only."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._usual_seconds = settings, 1.0
+        self.threads = ThreadPoolExecutor(settings.workers, "sccm-match")
+        self._free = asyncio.Semaphore(settings.workers)
+        self.held = self.uploading = 0  # held: running or waiting
+
+    def busy(self, reason: str) -> HTTPException:
+        seconds = max(1, math.ceil(self.held * self._usual_seconds / self._settings.workers))
+        return HTTPException(503, f"{reason} Try again in {seconds} s.", {"Retry-After": str(seconds)})
+
+    def _refuse_if_full(self) -> None:
+        if self.held >= self._settings.workers + self._settings.queue:
+            raise self.busy("The queue is full.")
+
+    @contextlib.contextmanager
+    def upload_slot(self) -> Iterator[None]:
+        """Uploads are counted apart from the queue, so that slow ones cannot fill it."""
+        self._refuse_if_full()
+        if self.uploading >= self._settings.uploads:
+            raise self.busy("Too many uploads are under way.")
+        self.uploading += 1
+        try:
+            yield
+        finally:
+            self.uploading -= 1
+
+    async def _take_turn(self, gone: "asyncio.Task[None]") -> None:
+        turn = asyncio.ensure_future(self._free.acquire())
+        try:
+            await asyncio.wait((turn, gone), timeout=self._settings.queue_seconds, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            missed = turn.cancel()
+        if missed:
+            raise ClientDisconnect if gone.done() else self.busy("The request waited too long in the queue.")
+
+    async def run(self, request: Request, work: Callable[[Callable[[], None]], T]) -> T:
+        """Run `work` on a thread. It is handed a function to call between stages, which raises once the client has gone."""
+        self._refuse_if_full()
+        abandoned = threading.Event()
+
+        def checkpoint() -> None:
+            if abandoned.is_set():
+                raise ClientDisconnect
+
+        self.held += 1
+        gone = asyncio.create_task(_until_gone(request))
+        gone.add_done_callback(lambda _: abandoned.set())
+        try:
+            await self._take_turn(gone)
+            try:
+                start = time.monotonic()
+                result = await asyncio.get_running_loop().run_in_executor(self.threads, work, checkpoint)
+                self._usual_seconds += (time.monotonic() - start - self._usual_seconds) / 8
+                return result
+            finally:
+                self._free.release()
+        finally:
+            gone.cancel()
+            self.held -= 1

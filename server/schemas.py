@@ -1,0 +1,100 @@
+"""The request's fields and the responses, as OpenAPI describes them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from sccm.runtime.pipeline import MAX_MATCHES, Quality
+from sccm.runtime.result import Status
+
+FILE_PARTS = {
+    "image_a": "An equirectangular panorama: JPEG, PNG, TIFF, WebP, AVIF or HEIC.",
+    "image_b": "The other panorama. It may differ in size.",
+    "mask_a": "Black means ignore. Any size; it covers image_a.",
+    "mask_b": "The same for image_b.",
+}
+REQUIRED_PARTS = ("image_a", "image_b")
+Pixel = Annotated[list[float], Field(min_length=2, max_length=2)]
+Vector = Annotated[list[float], Field(min_length=3, max_length=3)]
+
+
+class MatchFields(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    num_matches: int = Field(2000, ge=0, le=MAX_MATCHES, description="At most this many matches.")
+    seed: int = Field(0, description="Same inputs and seed, same answer.")
+    quality: Quality = Field("standard", description="`fast` is one pass for roughly upright cameras.")
+    format: Literal["json", "npz"] = "json"
+    dense: bool = Field(True, description="`false` leaves out the warp and the certainty.")
+    full_sphere: bool = Field(False, description="A picture that is not 2:1 still covers 360 x 180 degrees.")
+    symmetric: bool = Field(False, description="Also return the warp from B to A.")
+    points_a: str = Field("", description="Pixels of A to find in B, as JSON: [[x, y], ...].")
+
+
+class PackedArray(BaseModel):
+    dtype: Literal["float32"]
+    shape: list[int]
+    data: str = Field(description="Little-endian values in row-major order, as base64.")
+
+
+class MatchResponse(BaseModel):
+    version: int
+    status: Status
+    score: float = Field(ge=0, le=1, description="How surely the two show the same place.")
+    rays_a: list[Vector] = Field(description="Unit rays: x right, y down, z forward.")
+    rays_b: list[Vector]
+    pixels_a: list[Pixel] = Field(description="In the upload; the first pixel's centre is (0.5, 0.5).")
+    pixels_b: list[Pixel]
+    confidence: list[float]
+    inliers: list[bool] = Field(description="The matches that agree with the pose.")
+    rotation: list[Vector] | None = Field(description="X_b = rotation @ X_a + translation.")
+    translation: Vector | None = Field(description="Of length 1; only when the status is `ok`.")
+    warp: PackedArray | None = Field(description="(H, W, 2): each cell of A's sphere as (u, v) in B.")
+    certainty: PackedArray | None = Field(description="(H, W), from 0 to 1.")
+    warp_ba: PackedArray | None
+    certainty_ba: PackedArray | None
+    points_b: list[Pixel] | None = Field(description="Where `points_a` lie in B.")
+    points_certainty: list[float] | None
+
+
+class Problem(BaseModel):
+    detail: str = Field(description="The part at fault, the cause and the remedy.")
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+
+
+class Limits(BaseModel):
+    file_bytes: int
+    pixels: int
+    matches: int
+    queue: int
+
+
+class Info(BaseModel):
+    version: str
+    model: str
+    model_sha256: str
+    precision: str
+    backend: str
+    device: str
+    limits: Limits
+
+
+def problems(**reasons: str) -> dict[int | str, dict[str, Any]]:
+    """OpenAPI responses from keywords such as `_401="No key"`."""
+    return {int(code[1:]): {"model": Problem, "description": reason} for code, reason in reasons.items()}
+
+
+def match_request() -> dict[str, Any]:
+    """The body is streamed by hand, so FastAPI cannot describe it by itself."""
+    files = {name: {"type": "string", "format": "binary", "description": text} for name, text in FILE_PARTS.items()}
+    schema = {
+        "title": "MatchRequest",
+        "type": "object",
+        "required": list(REQUIRED_PARTS),
+        "properties": files | MatchFields.model_json_schema()["properties"],
+        "additionalProperties": False,
+    }
+    return {"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": schema}}}}

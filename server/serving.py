@@ -1,0 +1,59 @@
+"""Running the app: listen at once, load and warm the model meanwhile, and drain on SIGTERM."""
+
+import logging
+import signal
+import socket
+import threading
+from collections.abc import Callable
+
+import uvicorn
+
+from sccm import samples
+from sccm.errors import UnavailableError
+from sccm.progress import say
+from sccm.server.app import Loaded, create_app
+from sccm.server.settings import Settings
+
+
+def _listen(settings: Settings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family, backlog=512)
+    except OSError as error:
+        where = f"{settings.host}:{settings.port}"
+        raise UnavailableError(f"Cannot listen on {where}: {error.strerror}. Choose another --port or --host.") from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def serve(settings: Settings, load: Callable[[], Loaded]) -> None:
+    """Serve until a signal. If `load` fails, the server stops and its error is raised."""
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.getLogger("sccm").setLevel(logging.INFO)
+    logging.getLogger("python_multipart").setLevel(logging.ERROR)
+    app, listener, failures = create_app(settings), _listen(settings), list[Exception]()
+    patience = int(settings.queue_seconds) + 30
+    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False, timeout_graceful_shutdown=patience))
+    host, port = listener.getsockname()[:2]
+
+    def warm_up() -> None:
+        try:
+            loaded = load()
+            loaded.pipeline.match((samples.A, samples.B))
+        except Exception as error:
+            failures.append(error)
+            server.should_exit = True
+        else:
+            app.state.loaded = loaded
+            address = f"[{host}]" if ":" in host else host
+            say(f"Ready on http://{address}:{port} ({loaded.info['backend']} backend on {loaded.info['device']})")
+
+    # Uvicorn raises the signal again once it has drained; a drained stop is a success.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: None)
+    threading.Thread(target=warm_up, name="sccm-load", daemon=True).start()
+    server.run([listener])
+    if failures:
+        raise failures[0]
+    if app.state.loaded:
+        app.state.loaded.pipeline.close()

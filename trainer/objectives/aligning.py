@@ -1,0 +1,145 @@
+"""Supervision of the aligner, on a window at each of its two resolutions.
+
+The first window starts from the network's own stride-8 warp and the second from the first's result, so
+the aligner meets the errors that it will meet in use.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor, nn
+from torch.nn import functional
+
+from sccm.geometry.sphere import Array, ray_grid
+from sccm.model import chart
+from sccm.model.chart import channels_first, channels_last, constant, full_precision, norm, unit
+from sccm.model.compact.aligner import NARROW_RADIUS, WIDE_RADIUS, Aligner, Alignment, Canvas
+from sccm.trainer.augment import Shot
+from sccm.trainer.objectives.base import Batch, targets, weighted_mean
+from sccm.trainer.objectives.terms import certainty_loss, robust, window_loss
+from sccm.trainer.pairs import Example
+
+TOLERANCE_PIXELS = 2.0
+NEWTON_STEPS = 4
+
+
+def choose_windows(
+    rng: Generator, levels_a: tuple[Array, Array], levels_b: tuple[Array, Array], a: Shot, b: Shot
+) -> Example:
+    """Two windows of the same size in pixels. `corner` is in stride-8 cells of the level before."""
+    rows = len(levels_a[0])
+    cells = rows // 16  # down a window
+    first = np.array([round(np.clip(rng.normal(0.5, 0.3), 0, 1) * cells), rng.integers(2 * cells + 1)])
+    second = rng.integers([cells // 2 + 1, cells + 1])
+    example = {"corner0": first, "corner1": second}
+    for level, (top, left) in enumerate((8 * first, 16 * (first + second))):
+        height = rows << level
+        window = np.s_[top : top + rows // 2, left : left + rows]
+        rays = ray_grid(height // 2, height)[top // 2 : top // 2 + rows // 4, left // 2 : (left + rows) // 2]
+        example[f"window{level}"] = np.ascontiguousarray(levels_a[level][window])
+        example[f"source{level}"] = levels_b[level]
+        example[f"fine_truth{level}"] = targets(rays, a, b)
+    return example
+
+
+def _resized(values: Tensor, factor: float) -> Tensor:
+    return channels_last(functional.interpolate(channels_first(values), scale_factor=factor, mode="bilinear"))
+
+
+def _pooled(values: Tensor, size: int) -> Tensor:
+    return channels_last(functional.avg_pool2d(channels_first(values), size))
+
+
+class _Level(nn.Module):
+    """One run of the aligner on a window, and its loss."""
+
+    def __init__(self, aligner: Aligner, rows: int) -> None:
+        super().__init__()
+        self.aligner, self.canvas = aligner, Canvas(rows // 2, rows)
+        self.uv = constant(chart.uv_of(rows // 4, rows // 2).float())
+
+    def forward(
+        self, a: Tensor, laid_over: Tensor, prior: Tensor, start: Tensor, truth: Tensor, pixel: Tensor
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        return self._terms(start, truth, pixel, self.aligner(self.canvas, a, laid_over, prior))
+
+    def _follow(self, values: Tensor, flow: Tensor) -> Tensor:
+        at = self.uv + flow * self.canvas.uv_per_pixel
+        return channels_last(
+            functional.grid_sample(channels_first(values), at, padding_mode="border", align_corners=False)
+        )
+
+    def _true_flow(self, start: Tensor, rays: Tensor, pixel: Tensor) -> tuple[Tensor, Tensor]:
+        """Gauss-Newton for the flow f with start(x + f) = rays(x), and where there is one."""
+        padded = channels_last(functional.pad(channels_first(start), (1, 1, 1, 1), mode="replicate"))
+        slopes = [padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]]
+        field = torch.cat([start, slopes[0] / 4, slopes[1] / 4], -1)
+        flow, here = torch.zeros_like(start[..., :2]), field
+        for _ in range(NEWTON_STEPS):
+            value, dx, dy = here.chunk(3, -1)
+            miss, damping = (rays - value) / pixel, 0.01
+            dx, dy = dx / pixel, dy / pixel
+            xx, yy, xy = (dx * dx).sum(-1) + damping, (dy * dy).sum(-1) + damping, (dx * dy).sum(-1)
+            gx, gy = (dx * miss).sum(-1), (dy * miss).sum(-1)
+            step = torch.stack([yy * gx - xy * gy, xx * gy - xy * gx], -1) / (xx * yy - xy * xy)[..., None]
+            flow = flow + step.clamp(-12, 12)
+            here = self._follow(field, flow)
+        return flow, (norm(unit(here[..., :3]) - rays) < 0.5 * pixel) & (flow.abs().amax(-1) < 32)
+
+    @full_precision
+    def _terms(self, start: Tensor, truth: Tensor, pixel: Tensor, found: Alignment) -> tuple[dict[str, Tensor], Tensor]:
+        rays, covisible, known = truth[..., :3], truth[..., 3], truth[..., 5]
+        true_flow, reachable = self._true_flow(start, rays, pixel)
+        weights = covisible * reachable
+        weighted = torch.cat([true_flow, torch.ones_like(known)[..., None]], -1) * weights[..., None]
+        at4, at8 = _pooled(weighted, 2), _pooled(weighted, 4)
+        flow4, flow8 = (at[..., :2] / at[..., 2:].clamp_min(1e-3) for at in (at4, at8))
+        warp = unit(self._follow(start, found.flow.detach()))
+        error = norm(warp - rays) / (TOLERANCE_PIXELS * pixel)
+        narrow_offset = (flow4 - found.wide_flow.detach()) / 4
+        terms = {
+            "wide_window": 0.15 * window_loss(found.wide_logits, flow8 / 8, at8[..., 2], WIDE_RADIUS),
+            "wide_flow": 0.3 * weighted_mean(robust(norm(found.wide_flow - flow4) / 2), at4[..., 2]),
+            "narrow_window": 0.15 * window_loss(found.narrow_logits, narrow_offset, at4[..., 2], NARROW_RADIUS),
+            "flow": 0.5 * weighted_mean(robust(norm(found.flow - true_flow) / 0.5), weights),
+            "fine_certainty": 0.5 * certainty_loss(found.certainty[..., 0], error, covisible, known),
+        }
+        return terms, torch.cat([warp, found.certainty.detach().sigmoid()], -1)
+
+
+class AlignerLoss(nn.Module):
+    def __init__(self, aligner: Aligner, rows: int) -> None:
+        super().__init__()
+        self.rows, self.level = rows, _Level(aligner, rows)
+
+    def forward(self, batch: Batch, warp: Tensor, certainty: Tensor) -> dict[str, Tensor]:
+        state = self._into_stored_frame(warp, certainty, batch["turn"])
+        terms = {}
+        for level in range(2):
+            # One more cell on each side lets the window's edges interpolate as its middle does.
+            padded = channels_last(functional.pad(channels_first(state), (1, 1, 1, 1), mode="replicate"))
+            corners, cells = batch[f"corner{level}"] << level, self.rows // 16
+            around = torch.stack(
+                [one[y : y + cells + 2, x : x + 2 * cells + 2] for one, (y, x) in zip(padded, corners.tolist(), strict=True)]
+            )
+            start = _resized(around[..., :3], 4)[:, 4:-4, 4:-4].contiguous()
+            laid_over = _lay_over(batch[f"source{level}"], _resized(around[..., :3], 8)[:, 8:-8, 8:-8])
+            pixel = start.new_tensor(math.pi / (self.rows << level))
+            prior = around[:, 1:-1, 1:-1, 3:].contiguous()
+            found, result = self.level(batch[f"window{level}"], laid_over, prior, start, batch[f"fine_truth{level}"], pixel)
+            terms |= {f"{name}{level}": value for name, value in found.items()}
+            state = _pooled(result.detach(), 2)
+        return terms
+
+    @full_precision
+    def _into_stored_frame(self, warp: Tensor, certainty: Tensor, turn: Tensor) -> Tensor:
+        return torch.cat([warp @ turn[:, None], certainty.sigmoid()], -1)
+
+
+@full_precision
+def _lay_over(images: Tensor, rays: Tensor) -> Tensor:
+    maps = channels_first(images).float()
+    seen = functional.grid_sample(maps, chart.to_uv(rays), padding_mode="border", align_corners=False)
+    return channels_last(seen).contiguous()

@@ -1,0 +1,93 @@
+"""Drawing training pairs. Pair number n of a seed is always the same, which makes resuming exact."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+from torch.utils.data import Dataset
+
+from sccm.errors import InputError
+from sccm.geometry.sphere import Array
+from sccm.runtime.reader import read_panorama
+from sccm.trainer import augment
+from sccm.trainer.augment import Shot
+from sccm.trainer.config import AugmentConfig, DataConfig
+from sccm.trainer.scenes import PosedScene, View, read_scenes
+
+Example = dict[str, Array]
+VALIDATION_SHARE = 0.1
+
+
+def read_splits(folder: Path) -> tuple[list[PosedScene], list[PosedScene]]:
+    """Training and validation scenes: `train/` and `val/`, or else a tenth of the scenes held out."""
+    scenes = read_scenes(folder / "train" if (folder / "train").is_dir() else folder)
+    if (folder / "val").is_dir():
+        return scenes, read_scenes(folder / "val")
+    if len(scenes) < 2:
+        raise InputError(f"{folder} has one scene. Validation needs another that is never trained on.")
+    held_out = max(1, round(VALIDATION_SHARE * len(scenes)))
+    return scenes[:-held_out], scenes[-held_out:]
+
+
+def pairs_within(scenes: list[PosedScene], overlap: tuple[float, float]) -> list[tuple[PosedScene, int, int]]:
+    low, high = overlap
+    pairs = [(scene, a, b) for scene in scenes for a, b, share in scene.pairs if low <= share <= high]
+    if not pairs:
+        raise InputError(
+            f"No pair in {scenes[0].folder.parent} overlaps by {low} to {high}. Widen the range, and check that "
+            "poses go from world to camera (x right, y down, z forward) in the unit of the depth."
+        )
+    return pairs
+
+
+def read_shot(view: View, rows: int) -> Shot:
+    panorama = read_panorama(view.image, view.mask, rows=rows, full_sphere=True)
+    shot = Shot(panorama.pixels, view.read_depth(), view.pose)
+    if panorama.valid is not None:
+        shot.mask((~panorama.valid).astype(np.uint8))
+    return shot
+
+
+class TrainingPairs(Dataset[Example]):
+    def __init__(
+        self,
+        scenes: list[PosedScene],
+        data: DataConfig,
+        shares: AugmentConfig,
+        rows: int,
+        prepare: Callable[[Generator, Shot, Shot, bool], Example],
+        seed: int,
+    ) -> None:
+        self._pairs = pairs_within(scenes, data.overlap)
+        self._shares, self._rows, self._prepare, self._seed = shares, rows, prepare, seed
+        _, owner, counts = np.unique([str(pair[0].folder) for pair in self._pairs], False, True, True)
+        self._cumulative = np.cumsum(counts[owner] ** -data.scene_balance)
+
+    def _draw(self, rng: Generator) -> tuple[PosedScene, int, int]:
+        return self._pairs[int(np.searchsorted(self._cumulative, rng.random() * self._cumulative[-1]))]
+
+    def __getitem__(self, number: int) -> Example:
+        rng, shares = np.random.default_rng([self._seed, number]), self._shares
+        scene, first, second = self._draw(rng)
+        views, related = [scene.views[index] for index in rng.permutation([first, second])], True
+        if rng.random() < shares.same_place:
+            views[1] = views[0]
+        elif rng.random() < shares.unrelated and (other := self._draw(rng))[0] is not scene:
+            views[1], related = other[0].views[other[1]], False
+        shots = [read_shot(view, self._rows) for view in views]
+        if rng.random() < shares.flip:
+            shots = [shot.mirrored() for shot in shots]
+        if rng.random() < shares.photometric:
+            augment.photograph(rng, shots)
+        if rng.random() < shares.operator:
+            augment.add_operator(rng, shots)
+        if rng.random() < shares.accidents:
+            for shot in shots:
+                augment.add_accidents(rng, shot)
+        if rng.random() < shares.yaw:
+            shots = [shot.rolled(rng.random()) for shot in shots]
+        if not related:
+            for shot in shots:
+                shot.depth[:] = augment.UNMATCHABLE
+        return self._prepare(rng, shots[0], shots[1], related)
