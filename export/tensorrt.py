@@ -45,13 +45,17 @@ def _halved(graph: Path, out: Path) -> Path:
     return out
 
 
-def build_engines(source: Export, out: Path, precision: str = "fp32") -> Export:
-    """Build engines beside `out`, but keep them only if they agree with the FP32 `source` on the CPU."""
+def check_request(out: Path, precision: str) -> None:
     if out.suffix != ENGINE:
         raise InputError(f"The output must end in {ENGINE}, unlike {out}.")
+    parity.check_precision(precision)
+
+
+def build_engines(source: Export, out: Path, precision: str = "fp32") -> Export:
+    """Build engines beside `out`, but keep them only if they agree with the FP32 `source` on the CPU."""
+    check_request(out, precision)
     if source.precision != "fp32":
         raise InputError(f"{source.path} is {source.precision}. Engines are built from, and checked against, fp32.")
-    parity.check_precision(precision)
     gpu = Gpu()
     with contextlib.closing(OnnxRuntimeBackend(source)) as on_cpu:
         calls = parity.record(on_cpu)

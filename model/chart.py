@@ -45,6 +45,12 @@ def uv_of(rows: int, columns: int) -> Tensor:
     return torch.stack(torch.meshgrid(u, v, indexing="xy"), -1)
 
 
+def window_offsets(radius: int) -> Tensor:
+    """((2r + 1)^2, 2) as (dx, dy), with dx running fastest."""
+    steps = torch.arange(-radius, radius + 1).float()
+    return torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1).flatten(0, 1)
+
+
 def to_rays(uv: Tensor) -> Tensor:
     longitude, latitude = uv[..., 0] * math.pi, uv[..., 1] * (math.pi / 2)
     ring = latitude.cos()
@@ -101,11 +107,3 @@ def enclose(maps: Tensor) -> Tensor:
 def double(maps: Tensor) -> Tensor:
     """Bilinear upsampling on the sphere."""
     return functional.interpolate(enclose(maps), scale_factor=2.0, mode="bilinear")[..., 2:-2, 2:-2]
-
-
-@full_precision
-def sample(maps: Tensor, uv: Tensor) -> Tensor:
-    """Read maps at (B, h, w, 2) chart coordinates, on the sphere; (B, h, w, C)."""
-    rows, columns = maps.shape[-2:]
-    inside = short_way(uv) * uv.new_tensor([columns / (columns + 2), rows / (rows + 2)])
-    return channels_last(functional.grid_sample(enclose(maps), inside, padding_mode="border", align_corners=False))

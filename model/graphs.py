@@ -3,6 +3,7 @@
 import contextlib
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -86,6 +87,11 @@ class EagerBackend:
         with torch.no_grad(), precision:
             outputs = module(*(torch.tensor(inputs[name], device=self._device) for name in names))
         return [output.float().contiguous().cpu().numpy() for output in outputs]
+
+    def warps_by_stage(self, a: list[Array], b: list[Array]) -> dict[str, Array]:
+        features = tuple(torch.tensor(np.concatenate(pair), device=self._device) for pair in zip(a, b, strict=True))
+        with torch.no_grad():
+            return {name: rays[0].contiguous().cpu().numpy() for name, rays in self.network.warps_by_stage(features).items()}
 
     def close(self) -> None:
         self._graphs.clear()

@@ -26,6 +26,10 @@ class Network(nn.Module, abc.ABC):
         The compact preset appends the warps from B to A along the batch.
         """
 
+    @abc.abstractmethod
+    def warps_by_stage(self, features: tuple[Tensor, ...]) -> dict[str, Tensor]:
+        """The rays (B, h, w, 3) from A to B after each stage of `match`."""
+
     def trained_state(self) -> dict[str, Tensor]:
         return {name: value for name, value in self.state_dict().items() if not name.startswith(FROZEN)}
 

@@ -22,7 +22,7 @@ MAX_BYTES = 100_000_000
 MAX_PIXELS = 300_000_000
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF")
 LARGE_PIXELS = 20_000_000
-_ORIENTATION = 0x0112
+_ORIENTATION, _GPS = 0x0112, 0x8825
 _T = Image.Transpose
 _UPRIGHT = {
     2: _T.FLIP_LEFT_RIGHT,
@@ -50,6 +50,19 @@ class Opened:
     size: tuple[int, int]  # as shown
     xmp: bytes
     borrowed: bool  # the caller's own PIL image, which must not be changed
+
+    def gps(self) -> tuple[float, float] | None:
+        """Latitude and longitude in degrees, from EXIF."""
+        try:
+            tags = Image.Image.getexif(self.image).get_ifd(_GPS)
+            latitude, longitude = (
+                sum(float(part) / 60**power for power, part in enumerate(tags[key + 1])) * (-1 if tags[key] in "SW" else 1)
+                for key in (1, 3)
+            )
+        except Exception:  # absent or broken
+            return None
+        # Cameras without a fix write zeros.
+        return (latitude, longitude) if 0 < abs(latitude) <= 90 and abs(longitude) <= 180 else None
 
     def decode(self, width: int, height: int, grey: bool = False) -> tuple[Array, Array | None]:
         """(height, width, 3) RGB or (height, width) grey, and opacity in 0 to 255 if the picture has any."""

@@ -34,6 +34,13 @@ class Export:
     def graph(self, name: str) -> Path:
         return graph_path(self.path, name)
 
+    def describe(self) -> str:
+        files = ", ".join(self.graph(name).name for name in self.spec.graphs)
+        return (
+            f"Wrote {files} and {sidecar_path(self.path).name} to {self.path.parent}. On the sample pair, "
+            f"the median difference from the reference is {self.details['parity']['median_degrees']:.1g} degrees."
+        )
+
     @staticmethod
     def of_files(path: Path, spec: ModelSpec, precision: str, checkpoint_sha256: str) -> "Export":
         hashes = {name: sha256(graph_path(path, name)) for name in spec.graphs}

@@ -26,6 +26,7 @@ class Panorama:
     size: tuple[int, int]  # (width, height) of the upload as a viewer shows it
     placement: Placement = Placement()
     down: Array | None = None  # the direction of gravity, if GPano tags give it
+    gps: tuple[float, float] | None = None  # latitude and longitude
 
     def to_pixels(self, rays: Array) -> Array:
         """(..., 3) rays to the upload's (x, y), in which the first pixel's centre is (0.5, 0.5)."""

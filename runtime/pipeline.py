@@ -1,6 +1,5 @@
 """The one matching pipeline: panoramas, warp and certainty, sampled matches, pose."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -181,9 +180,8 @@ class Pipeline:
         masks: tuple[Source | None, Source | None] = (None, None),
         options: Options = Options(),  # noqa: B008  # frozen
         points_a: Any = None,
-        checkpoint: Callable[[], None] | None = None,
     ) -> MatchResult:
-        watch = Stopwatch(checkpoint)
+        watch = Stopwatch()
         with watch("read"):
             a, b = self.read_pair(images, masks, options)
         return match_views(a, b, options, watch, points_a)

@@ -66,7 +66,7 @@ def read_panorama(
     """Read a picture onto a sphere of `rows` x 2 `rows`. Errors call the two by `names`, or by their paths."""
     image_name, mask_name = names or (name_of(image, "image"), name_of(mask, "mask"))
     with opened(image, image_name) as picture:
-        tags = gpano.read_tags(picture.xmp)
+        tags, gps = gpano.read_tags(picture.xmp), picture.gps()
         place = _place(picture.size, tags, full_sphere)
         width, height = max(1, round(place.width * 2 * rows)), max(1, round(place.height * rows))
         pixels, kept = picture.decode(width, height)
@@ -79,7 +79,7 @@ def read_panorama(
     if kept is not None and kept.min() < _KEPT:
         valid = kept >= _KEPT
         pixels = cv2.copyTo(pixels, valid.view(np.uint8), np.full_like(pixels, MASK_GREY))
-    return Panorama(pixels, valid, picture.size, place, gpano.down(tags))
+    return Panorama(pixels, valid, picture.size, place, gpano.down(tags), gps)
 
 
 def name_of(source: object, fallback: str) -> str:

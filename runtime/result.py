@@ -38,6 +38,10 @@ class MatchResult:
     points_certainty: Array | None = None  # (M,)
     timings: dict[str, float] = field(default_factory=dict, compare=False)  # seconds by stage
 
+    def sparse(self) -> "MatchResult":
+        """The same without the dense maps."""
+        return dataclasses.replace(self, warp=None, certainty=None, warp_ba=None, certainty_ba=None)
+
     def _values(self) -> dict[str, Any]:
         """Timings are left out, so that the same request gives the same bytes."""
         names = [entry.name for entry in dataclasses.fields(self) if entry.name != "timings"]

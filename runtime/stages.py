@@ -45,3 +45,11 @@ def align(backend: Backend, a: Array, b: Array, warp: Warp, rows: int, full_size
     x, y = (np.arange(low, low + size, stride, np.float32) + (stride - 1) / 2 for low, size in ((margin, 2 * rows), (0, rows)))
     rays = cv2.remap(start, flow[inner][..., 0] + x, flow[inner][..., 1] + y[:, None], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     return Warp(unit(rays), np.ascontiguousarray(certainty[inner]))
+
+
+def single_pass(backend: Backend, a: Array, b: Array, full_size: bool = True) -> Warp:
+    """Every stage once on the pictures as they are, with no search and no guidance."""
+    warp, levels = match(backend, encode(backend, a), encode(backend, b))[0], backend.spec.align_rows
+    for rows in levels:
+        warp = align(backend, a, b, warp, rows, full_size and rows == levels[-1])
+    return warp

@@ -96,3 +96,16 @@ def open_model(
                 raise
             say(f"Not using TensorRT: {error}")
     return export, backends.open_backend(export, backend, threads)
+
+
+def open_for_evaluation(model: ModelPath, backend: str) -> Backend:
+    """As `open_model`, with one more backend: `torch` runs a checkpoint unexported, on a GPU if there is one."""
+    if backend != "torch":
+        return open_model(model, backend)[1]
+    import torch
+
+    from sccm.model import checkpoint
+    from sccm.model.graphs import EagerBackend
+
+    network = checkpoint.load(SHIPPED if model is None else Path(model))
+    return EagerBackend(network.cuda() if torch.cuda.is_available() else network)

@@ -13,8 +13,13 @@ LOG_EVERY_SECONDS = 20
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
+def printable(text: str) -> str:
+    """Control characters in users' names must not reach a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
 def say(message: str) -> None:
-    console.print("".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in message))
+    console.print(printable(message))
 
 
 class Bar:

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import hmac
-import json
 import time
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
@@ -18,9 +17,9 @@ from starlette.requests import ClientDisconnect
 from sccm import __version__
 from sccm.errors import InputError, TooLargeError, UnreadableError
 from sccm.runtime.decoding import MAX_BYTES, MAX_PIXELS
-from sccm.runtime.pipeline import MAX_MATCHES, Options, Pipeline
-from sccm.runtime.result import MatchResult
+from sccm.runtime.pipeline import MAX_MATCHES, Pipeline
 from sccm.server import pages, schemas, uploads
+from sccm.server.answering import answer
 from sccm.server.observing import Metrics, Observer
 from sccm.server.queueing import WorkQueue
 from sccm.server.settings import Settings
@@ -61,21 +60,6 @@ def _key_check(settings: Settings) -> Callable[..., Any]:
             raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
 
     return check
-
-
-def _answer(pipeline: Pipeline, upload: uploads.Upload, checkpoint: Callable[[], None]) -> tuple[MatchResult, Response]:
-    files, fields = upload.files, upload.fields
-    options = Options(**fields.model_dump(exclude={"format", "points_a"}))
-    images, masks = (files["image_a"], files["image_b"]), (files.get("mask_a"), files.get("mask_b"))
-    result = pipeline.match(images, masks, options, upload.points_a, checkpoint)
-    start = time.perf_counter()
-    if fields.format == "npz":
-        headers = {"Content-Disposition": 'attachment; filename="match.npz"'}
-        response = Response(result.to_npz(), headers=headers, media_type="application/octet-stream")
-    else:
-        response = Response(json.dumps(result.to_json(), allow_nan=False), media_type="application/json")
-    result.timings["respond"] = time.perf_counter() - start
-    return result, response
 
 
 def _add_error_handlers(app: FastAPI) -> None:
@@ -125,7 +109,7 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
             with queue.upload_slot():
                 upload = await uploads.receive(request, settings, cleanup)
             uploaded = time.perf_counter()
-            result, response = await queue.run(request, lambda checkpoint: _answer(pipeline, upload, checkpoint))
+            result, response = await queue.run(request, lambda checkpoint: answer(pipeline, upload, checkpoint))
         waited = max(0, time.perf_counter() - uploaded - sum(result.timings.values()))
         timings = {"upload": uploaded - start, "queue": waited, **result.timings}
         for stage, seconds in timings.items():

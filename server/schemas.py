@@ -28,6 +28,7 @@ class MatchFields(BaseModel):
     dense: bool = Field(True, description="`false` leaves out the warp and the certainty.")
     full_sphere: bool = Field(False, description="A picture that is not 2:1 still covers 360 x 180 degrees.")
     symmetric: bool = Field(False, description="Also return the warp from B to A.")
+    previews: bool = Field(False, description="With `json`, also return both pictures as placed on the sphere.")
     points_a: str = Field("", description="Pixels of A to find in B, as JSON: [[x, y], ...].")
 
 
@@ -55,6 +56,8 @@ class MatchResponse(BaseModel):
     certainty_ba: PackedArray | None
     points_b: list[Pixel] | None = Field(description="Where `points_a` lie in B.")
     points_certainty: list[float] | None
+    preview_a: str | None = Field(None, description="With `previews`: a JPEG of the whole sphere, as base64.")
+    preview_b: str | None = None
 
 
 class Problem(BaseModel):

@@ -5,6 +5,7 @@ import itertools
 import math
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from sccm.trainer.objectives.base import Batch
 from sccm.trainer.optimiser import Optimiser
 from sccm.trainer.pairs import TrainingPairs, read_splits
 from sccm.trainer.processes import Team, autocast_type, join_team, stop_requests
+from sccm.trainer.scenes import choose_pairs
 
 LAST, BEST = "last.safetensors", "best.safetensors"
 LOG_EVERY = 20
@@ -64,12 +66,13 @@ class Run:
         objective = objective_for(self.network, config.augment).to(team.device)
         training, held_out = read_splits(config.data.folder)
         self.pairs = TrainingPairs(training, config.data, config.augment, objective.rows, objective.prepare, config.seed)
-        self.held_out = validation.choose_pairs(held_out, config.data.overlap, config.validation_pairs)
+        self.held_out = choose_pairs(held_out, config.data.overlap, config.validation_pairs)
         if config.compile:
             objective.compile()
         self.objective: nn.Module = objective
         if team.size > 1:
-            self.objective = nn.parallel.DistributedDataParallel(objective, broadcast_buffers=False)
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its new name is too new
+                self.objective = nn.parallel.DistributedDataParallel(objective, broadcast_buffers=False)
         self.board: Any = require("torch.utils.tensorboard", "train").SummaryWriter(config.out) if team.leads else None
 
     def _restore(self) -> None:

@@ -13,7 +13,7 @@ from sccm.runtime.reader import read_panorama
 from sccm.trainer import augment
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig, DataConfig
-from sccm.trainer.scenes import PosedScene, View, read_scenes
+from sccm.trainer.scenes import PosedScene, View, pairs_within, read_scenes
 
 Example = dict[str, Array]
 VALIDATION_SHARE = 0.1
@@ -28,17 +28,6 @@ def read_splits(folder: Path) -> tuple[list[PosedScene], list[PosedScene]]:
         raise InputError(f"{folder} has one scene. Validation needs another that is never trained on.")
     held_out = max(1, round(VALIDATION_SHARE * len(scenes)))
     return scenes[:-held_out], scenes[-held_out:]
-
-
-def pairs_within(scenes: list[PosedScene], overlap: tuple[float, float]) -> list[tuple[PosedScene, int, int]]:
-    low, high = overlap
-    pairs = [(scene, a, b) for scene in scenes for a, b, share in scene.pairs if low <= share <= high]
-    if not pairs:
-        raise InputError(
-            f"No pair in {scenes[0].folder.parent} overlaps by {low} to {high}. Widen the range, and check that "
-            "poses go from world to camera (x right, y down, z forward) in the unit of the depth."
-        )
-    return pairs
 
 
 def read_shot(view: View, rows: int) -> Shot:

@@ -106,3 +106,22 @@ def read_scenes(folder: Path) -> list[PosedScene]:
     if not found:
         raise InputError(f"{folder} holds no scene: expected {folder}/NAME/{MANIFEST}. See docs/training.md.")
     return [read_scene(path.parent) for path in found]
+
+
+def pairs_within(scenes: list[PosedScene], overlap: tuple[float, float]) -> list[tuple[PosedScene, int, int]]:
+    low, high = overlap
+    pairs = [(scene, a, b) for scene in scenes for a, b, share in scene.pairs if low <= share <= high]
+    if not pairs:
+        raise InputError(
+            f"No pair in {scenes[0].folder.parent} overlaps by {low} to {high}. Widen the range, and check that "
+            "poses go from world to camera (x right, y down, z forward) in the unit of the depth."
+        )
+    return pairs
+
+
+def choose_pairs(
+    scenes: list[PosedScene], overlap: tuple[float, float], count: int | None
+) -> list[tuple[PosedScene, int, int]]:
+    """The same sample every time; all the pairs if `count` is None."""
+    pairs = pairs_within(scenes, overlap)
+    return [pairs[index] for index in sorted(np.random.default_rng(0).permutation(len(pairs))[:count])]

@@ -6,27 +6,19 @@ from sccm.geometry.depth import FAR, depth_along, reproject
 from sccm.geometry.sphere import Array, degrees_between, look, ray_grid, resize
 from sccm.runtime import stages
 from sccm.spec import Backend
-from sccm.trainer.pairs import pairs_within, read_shot
-from sccm.trainer.scenes import PosedScene, View
+from sccm.trainer.pairs import read_shot
+from sccm.trainer.scenes import PosedScene
 
 THRESHOLDS = (0.35, 1, 3)
 NAMES = tuple(f"pck{threshold}" for threshold in THRESHOLDS)
 
 
-def choose_pairs(scenes: list[PosedScene], overlap: tuple[float, float], count: int) -> list[tuple[View, View]]:
-    pairs = pairs_within(scenes, overlap)
-    chosen = np.random.default_rng(0).permutation(len(pairs))[:count]
-    return [(scene.views[a], scene.views[b]) for scene, a, b in (pairs[index] for index in chosen)]
-
-
-def validate(backend: Backend, pairs: list[tuple[View, View]]) -> tuple[Array, list[Array]]:
+def validate(backend: Backend, pairs: list[tuple[PosedScene, int, int]]) -> tuple[Array, list[Array]]:
     """Covisible cells within each threshold and then in all; and pictures of the first two pairs."""
     counts, pictures, spec = np.zeros(len(THRESHOLDS) + 1), list[Array](), backend.spec
-    for views in pairs:
-        a, b = (read_shot(view, spec.picture_rows) for view in views)
-        warp = stages.match(backend, stages.encode(backend, a.image), stages.encode(backend, b.image))[0]
-        for rows in spec.align_rows:
-            warp = stages.align(backend, a.image, b.image, warp, rows, full_size=False)
+    for scene, *views in pairs:
+        a, b = (read_shot(scene.views[view], spec.picture_rows) for view in views)
+        warp = stages.single_pass(backend, a.image, b.image, full_size=False)
         rays = ray_grid(warp.rows, 2 * warp.rows)
         depth = depth_along(a.depth, rays)
         truth, covisible = reproject(rays, depth, b.depth, b.pose.relative_to(a.pose))

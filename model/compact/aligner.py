@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.geometry.sphere import Array
-from sccm.model.chart import channels_first, channels_last, constant, full_precision, unit, uv_of
-from sccm.model.compact.layers import ResidualConvs, join, silent_linear, window_offsets
+from sccm.model.chart import channels_first, channels_last, constant, full_precision, unit, uv_of, window_offsets
+from sccm.model.compact.layers import ResidualConvs, join, silent_linear
 
 WIDE_RADIUS, NARROW_RADIUS = 3, 2
-TILE = 4
+TILE, BLOCK = 4, 16
 SHARPNESS = 10.0
 
 
@@ -79,6 +79,32 @@ def _doubled(values: Tensor) -> Tensor:
     return channels_last(functional.interpolate(channels_first(values), scale_factor=2.0, mode="bilinear"))
 
 
+class RelativeBrightness(nn.Module):
+    """Each pixel against its surroundings, which takes out exposure and white balance.
+
+    The surroundings are block means, upsampled bilinearly. Pictures are handled as whole rows, since
+    runtimes are slow on full-size maps of three channels.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        position = (torch.arange(BLOCK)[:, None] + 0.5) / BLOCK - 0.5
+        self.shares = constant((1 - (position - torch.tensor([-1, 0, 1])).abs()).relu())
+
+    def _spread(self, values: Tensor) -> Tensor:
+        """(B, n, C) to (B, n BLOCK, C)."""
+        padded = torch.cat([values[:, :1], values, values[:, -1:]], 1)
+        return (self.shares @ torch.stack([padded[:, :-2], values, padded[:, 2:]], 2)).flatten(1, 2)
+
+    @full_precision
+    def forward(self, images: Tensor) -> Tensor:
+        batch, rows, columns, _ = images.shape
+        strips = images.reshape(-1, BLOCK, columns * 3).mean(1)
+        means = strips.reshape(-1, columns // BLOCK, BLOCK, 3).mean(2)
+        surroundings = self._spread(self._spread((means + 16) / 6).reshape(batch, rows // BLOCK, -1))
+        return ((images.flatten(2) + 16) / surroundings - 6).reshape(images.shape)
+
+
 class _Halving(nn.Module):
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__()
@@ -97,6 +123,7 @@ class Aligner(nn.Module):
         wide, narrow = (2 * WIDE_RADIUS + 1) ** 2, (2 * NARROW_RADIUS + 1) ** 2
         self.wide_offsets = constant(8 * window_offsets(WIDE_RADIUS))
         self.narrow_offsets = constant(4 * window_offsets(NARROW_RADIUS))
+        self.brightness = RelativeBrightness()
         self.stem = nn.Conv2d(3, quarter, 4, 2, 1)
         self.to_stride4, self.to_stride8 = _Halving(quarter, half), _Halving(half, 3 * quarter)
         self.describe4, self.describe8 = nn.Linear(half, quarter), nn.Linear(3 * quarter, half)
@@ -109,7 +136,7 @@ class Aligner(nn.Module):
 
     def forward(self, canvas: Canvas, a: Tensor, b: Tensor, prior: Tensor) -> Alignment:
         """`a` and `b` are (B, H, W, 3) in 0 to 255; `prior` (B, H / 8, W / 8, 1) is the certainty so far."""
-        maps4 = self.to_stride4(self.stem(_relative_brightness(channels_first(torch.cat([a, b]).float()))).relu())
+        maps4 = self.to_stride4(self.stem(channels_first(self.brightness(torch.cat([a, b]).float()))).relu())
         values4, values8 = channels_last(maps4), channels_last(self.to_stride8(maps4))
         pairs = a.shape[0]
 
@@ -139,19 +166,12 @@ class Aligner(nn.Module):
         padded = channels_first(values)
         padded = torch.cat([padded[:, :, :1], padded, padded[:, :, -1:]], 2)
         padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
-        around = torch.stack([padded[..., y : y + rows, x : x + columns] for y in range(3) for x in range(3)], 2)
-        weights = channels_first(blend + self.bilinear.flatten()).unflatten(1, (4, 9)).softmax(2)
-        blended = (around[:, :, None] * weights[:, None]).sum(3).reshape(batch, 4 * width, rows, columns)
+        around = torch.stack([padded[..., y : y + rows, x : x + columns].flatten(2) for y in range(3) for x in range(3)], 2)
+        weights = channels_first(blend + self.bilinear.flatten()).reshape(batch, 1, 4, 9, -1).clamp(-40, 40).exp()
+        blended = ((around[:, :, None] * weights).sum(3) / weights.sum(3)).reshape(batch, 4 * width, rows, columns)
         return channels_last(functional.pixel_shuffle(blended, 2))
 
 
 @full_precision
 def _expectation(logits: Tensor, offsets: Tensor) -> Tensor:
     return logits.softmax(-1) @ offsets
-
-
-@full_precision
-def _relative_brightness(images: Tensor) -> Tensor:
-    """Each pixel against its surroundings, which takes out exposure and white balance."""
-    surroundings = functional.interpolate(functional.avg_pool2d(images, 16) + 16, scale_factor=16.0, mode="bilinear")
-    return (images + 16) * 6 / surroundings - 6

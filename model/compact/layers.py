@@ -41,12 +41,6 @@ def silent_linear(inputs: int, outputs: int) -> nn.Linear:
     return head
 
 
-def window_offsets(radius: int) -> Tensor:
-    """((2r + 1)^2, 2) as (dx, dy), with dx running fastest."""
-    steps = torch.arange(-radius, radius + 1).float()
-    return torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1).flatten(0, 1)
-
-
 def join(*values: Tensor) -> Tensor:
     """Concatenate channels in the first one's precision."""
     return torch.cat([part.to(values[0].dtype) for part in values], -1)

@@ -79,6 +79,12 @@ class CompactNetwork(Network):
         last = self.stages(features, epipole).refinements[-1]
         return last.warp, last.certainty[..., 0].sigmoid()
 
+    def warps_by_stage(self, features: tuple[Tensor, ...]) -> dict[str, Tensor]:
+        pairs = len(features[0]) // 2
+        stages = self.stages(features, self.fine_rays.new_zeros(pairs, 3))
+        warps = {f"refiner {number}": step.warp[:pairs] for number, step in enumerate(stages.refinements, 1)}
+        return {"coarse": stages.coarse.warp[:pairs].unflatten(1, (self.decoder.rows, -1))} | warps
+
     def stages(self, features: tuple[Tensor, ...], epipole: Tensor) -> Stages:
         tokens, detail = features
         assignment = self.coarse(tokens, assignment_prior(self.decoder.rays, epipole))

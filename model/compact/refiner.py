@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.model import chart
-from sccm.model.chart import channels_first, channels_last, constant, full_precision, to_rays, to_uv
+from sccm.model.chart import channels_first, channels_last, constant, full_precision, to_rays, to_uv, window_offsets
 from sccm.model.compact.epipolar import line_in_window
-from sccm.model.compact.layers import RingConvs, join, silent_linear, window_offsets
+from sccm.model.compact.layers import RingConvs, join, silent_linear
 
 RADIUS = 3
 WINDOW = (2 * RADIUS + 1) ** 2

@@ -1,1 +1,37 @@
-"""x"""
+"""The `sccm` command. Commands import lazily and hold no logic of their own."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from sccm import __version__
+from sccm.cli import data, exporting, matching, training
+from sccm.errors import SccmError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.add_typer(matching.app)
+app.add_typer(training.app)
+app.add_typer(exporting.app, name="export")
+app.add_typer(data.app, name="data")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _about(_: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False) -> None:
+    """Dense matching and relative pose for 360-degree panoramas."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="sccm")
+    except (SccmError, OSError) as error:
+        from sccm.progress import say
+
+        say(f"Error: {error}")
+        sys.exit(1)

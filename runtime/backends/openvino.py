@@ -1,0 +1,85 @@
+"""OpenVINO, with bf16 for the heavy layers and fp32 for everything that holds a coordinate."""
+
+import sys
+import threading
+from typing import Any
+
+from sccm.errors import ModelError, UnavailableError, require
+from sccm.geometry.sphere import Array
+from sccm.machine import usable_cores
+from sccm.runtime.exports import Export
+
+MIN_SIDE = 16  # a narrower product holds rays or offsets
+_FOLLOWING = {"Add", "Relu", "Clamp", "Gelu", "Softmax"}
+_MOVING = {"Transpose", "Reshape", "Gather", "GatherElements"}  # only their first input is data
+
+
+def _import_openvino() -> Any:
+    # Without its telemetry package, OpenVINO falls back to a stub that sends nothing.
+    sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
+    return require("openvino", "openvino")
+
+
+def _is_heavy(node: Any) -> bool:
+    kind = node.get_type_name()
+    if kind == "MatMul":
+        return min(side for port in node.inputs() for side in list(port.get_shape())[-2:]) >= MIN_SIDE
+    return kind in ("Convolution", "GroupConvolution")
+
+
+def _is_constant(node: Any, known: set[str]) -> bool:
+    sources = [value.get_node().get_name() for value in node.input_values()]
+    return node.get_type_name() in ("Constant", "ShapeOf") or (bool(sources) and known.issuperset(sources))
+
+
+def _lower_precision(openvino: Any, model: Any) -> None:
+    """Write bf16 into the graph's own types, so that the plugin lowers nothing else."""
+    low, constants, converted = set[str](), set[str](), dict[tuple[str, int], Any]()
+    for node in model.get_ordered_ops():
+        if _is_constant(node, constants):
+            constants.add(node.get_name())
+            continue
+        kind = node.get_type_name()
+        ports = node.inputs()[: 1 if kind in _MOVING else None]
+        variable = {port.get_source_output().get_node().get_name() for port in ports} - constants
+        lowered = _is_heavy(node) or (kind in _FOLLOWING | _MOVING and bool(variable) and low.issuperset(variable))
+        for port in ports:
+            source = port.get_source_output()
+            key = source.get_node().get_name(), source.get_index()
+            if lowered != (key[0] in low):
+                if key not in converted:
+                    converted[key] = openvino.opset13.convert(source, openvino.Type.bf16 if lowered else openvino.Type.f32)
+                port.replace_source_output(converted[key].output(0))
+        if lowered:
+            low.add(node.get_name())
+    model.validate_nodes_and_infer_types()
+
+
+class OpenVINOBackend:
+    name, device = "openvino", "cpu (bf16)"
+
+    def __init__(self, export: Export, threads: int | None = None) -> None:
+        openvino = _import_openvino()
+        core = openvino.Core()
+        if "BF16" not in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES") or export.precision != "fp32":
+            raise UnavailableError("The openvino backend needs a processor with bf16 and an fp32 export. Use cpu.")
+        settings = {
+            "INFERENCE_PRECISION_HINT": openvino.Type.dynamic,
+            "INFERENCE_NUM_THREADS": threads or usable_cores(),
+            "ENABLE_CPU_PINNING": False,
+        }
+        self.spec, self._lock, self._requests = export.spec, threading.Lock(), dict[str, Any]()
+        for graph in self.spec.graphs:
+            try:
+                model = core.read_model(export.graph(graph))
+                _lower_precision(openvino, model)
+                self._requests[graph] = core.compile_model(model, "CPU", settings).create_infer_request()
+            except RuntimeError as error:
+                raise ModelError(f"OpenVINO cannot load {export.graph(graph)}: {error}") from error
+
+    def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
+        with self._lock:
+            return list(self._requests[graph].infer(inputs).to_tuple())
+
+    def close(self) -> None:
+        self._requests.clear()

@@ -1,0 +1,75 @@
+"""Linking pairs on a Ray cluster, one matcher a worker. Workers need this package, and no shared disk."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from sccm.errors import UnavailableError, require
+from sccm.machine import usable_cores
+from sccm.progress import say
+from sccm.runtime.backends import open_backend
+from sccm.runtime.collection.linking import Linker, Record
+from sccm.runtime.exports import Export, sidecar_path
+from sccm.runtime.pipeline import Options
+
+RESTARTS = 5
+
+
+class Worker:
+    def __init__(self, files: dict[str, bytes], model: str, backend: str, options: Options) -> None:
+        import cv2
+
+        cv2.setNumThreads(1)
+        with tempfile.TemporaryDirectory() as folder:
+            for name, content in files.items():
+                (Path(folder) / name).write_bytes(content)
+            self._linker = Linker(open_backend(Export.read(Path(folder) / model), backend, threads=1), options)
+
+    def link(self, first: Record, second: Record) -> bytes:
+        return self._linker.link(first, second)
+
+
+def _connect(ray: Any, address: str) -> None:
+    local = {"num_cpus": usable_cores(), "include_dashboard": False, "_node_ip_address": "127.0.0.1"}
+    try:
+        ray.init(address, logging_level="error", log_to_driver=False, **(local if address == "local" else {}))
+    except (ConnectionError, ValueError) as error:
+        raise UnavailableError(f"No Ray cluster answers at {address} ({error}). Start one, or give 'local'.") from error
+
+
+def link_on_cluster(
+    address: str, export: Export, backend: str, options: Options, jobs: Iterable[tuple[Record, Record]]
+) -> Iterator[tuple[str, str, bytes]]:
+    """Yields each pair's keys and link as it is finished. A worker that dies is restarted, and its pair redone."""
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    ray = require("ray", "ray")
+    ours = not ray.is_initialized()
+    if ours:
+        _connect(ray, address)
+    try:
+        paths = [sidecar_path(export.path), *map(export.graph, export.spec.graphs)]
+        files, resources = ray.put({path.name: path.read_bytes() for path in paths}), ray.cluster_resources()
+        gpus = int(resources.get("GPU", 0)) if backend in ("auto", "cuda", "tensorrt") else 0
+        actor = ray.remote(num_cpus=1, num_gpus=min(gpus, 1), max_restarts=RESTARTS, max_task_retries=RESTARTS)(Worker)
+        count = gpus or max(1, int(resources.get("CPU", 1)))
+        say(f"Matching on {count} Ray workers")
+        idle = [actor.remote(files, export.path.name, backend, options) for _ in range(count)]
+        running: dict[Any, tuple[Any, str, str]] = {}
+        waiting = iter(jobs)
+        while True:
+            while idle and (job := next(waiting, None)):
+                worker = idle.pop()
+                running[worker.link.remote(*job)] = worker, job[0][0], job[1][0]
+            if not running:
+                return
+            (done,), _ = ray.wait(list(running))
+            worker, first, second = running.pop(done)
+            yield first, second, ray.get(done)
+            idle.append(worker)
+    except ray.exceptions.RayError as error:
+        raise UnavailableError(f"A Ray worker failed for good: {error}. Finished pairs are kept; run again.") from error
+    finally:
+        if ours:
+            ray.shutdown()

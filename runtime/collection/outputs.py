@@ -1,0 +1,78 @@
+"""The models as COLMAP folders, poses, a point cloud and a plan."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+from PIL import Image
+
+from sccm.files import atomic, stamp, write_json
+from sccm.geometry import rigid
+from sccm.geometry.colmap import pycolmap
+from sccm.geometry.sphere import Array, unit
+from sccm.runtime.pointcloud import write_ply
+from sccm.runtime.report import BACKGROUND
+
+PLAN_SIZE = 1400
+
+
+def _registered(model: Any) -> list[Any]:
+    return [model.image(number) for number in sorted(model.reg_image_ids())]
+
+
+def _stand_upright(model: Any) -> None:
+    """Turn the world so that y is the cameras' mean down."""
+    down = unit(np.mean([image.cam_from_world().rotation.matrix()[1] for image in _registered(model)], 0))
+    model.transform(pycolmap.Sim3d(1.0, pycolmap.Rotation3d(rigid.levelling(down)), np.zeros(3)))
+
+
+def draw_plan(points: Array, colours: Array, cameras: Array, path: Path) -> None:
+    """From above: x to the right, z up the page."""
+    low, high = cameras.min(0), cameras.max(0)
+    if len(points):
+        low, high = np.minimum(low, np.quantile(points, 0.03, 0)), np.maximum(high, np.quantile(points, 0.97, 0))
+    scale = 0.9 * PLAN_SIZE / max((high - low)[::2].max(), 1e-9)
+
+    def on_page(places: Array) -> list[list[int]]:
+        page = (places - (low + high) / 2)[:, ::2] * [scale, -scale] + PLAN_SIZE / 2
+        return list(page.clip(-10, PLAN_SIZE + 10).astype(int).tolist())
+
+    plan = np.full((PLAN_SIZE, PLAN_SIZE, 3), BACKGROUND, np.uint8)
+    for place, colour in zip(on_page(points), (60 + 0.76 * colours).tolist(), strict=True):
+        cv2.circle(plan, place, 1, colour, -1, cv2.LINE_AA)
+    for place in on_page(cameras):
+        cv2.circle(plan, place, 7, BACKGROUND, -1, cv2.LINE_AA)
+        cv2.circle(plan, place, 5, (255, 120, 60), -1, cv2.LINE_AA)
+    with atomic(path) as scratch:
+        Image.fromarray(plan).save(scratch)
+
+
+def write_models(models: list[Any], out: Path) -> list[list[str]]:
+    """Replace the last run's outputs. The cloud and the plan show the largest group. Returns each group's names."""
+    groups = []
+    with atomic(out / "sparse") as scratch:
+        scratch.mkdir()
+        for number, model in enumerate(models):
+            _stand_upright(model)
+            (scratch / str(number)).mkdir()
+            model.write(scratch / str(number))
+            groups.append({image.name: _describe(image) for image in _registered(model)})
+        shutil.rmtree(out / "sparse", ignore_errors=True)
+    write_json(out / "poses.json", stamp("poses", 1) | {"groups": groups})
+    if models:
+        points = models[0].points3D.values()
+        places, colours = (np.reshape([getattr(point, part) for point in points], (-1, 3)) for part in ("xyz", "color"))
+        write_ply(out / "points.ply", places, colours)
+        draw_plan(places, colours, np.array([pose["centre"] for pose in groups[0].values()]), out / "plan.png")
+    else:
+        for stale in ("points.ply", "plan.png"):
+            (out / stale).unlink(missing_ok=True)
+    return [list(group) for group in groups]
+
+
+def _describe(image: Any) -> dict[str, Any]:
+    pose = image.cam_from_world()
+    parts = {"rotation": pose.rotation.matrix(), "translation": pose.translation, "centre": image.projection_center()}
+    return {name: values.tolist() for name, values in parts.items()}

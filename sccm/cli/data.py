@@ -1,0 +1,58 @@
+"""data assets, data render, data import."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from sccm.cli.options import Seed
+
+app = typer.Typer(no_args_is_help=True, help="Make datasets for training and evaluation.")
+
+
+@app.command()
+def assets() -> None:
+    """Gather furniture, textures and skies for the renderer (needs apt-get and npm; 650 MB of downloads)."""
+    from sccm.trainer.render.assets import default_folder, gather
+
+    gather(default_folder())
+    print(f"The assets are in {default_folder()}")
+
+
+@app.command()
+def render(
+    out: Annotated[Path, Argument(help="The dataset's folder. Scenes already there are kept.")],
+    scenes: Annotated[int, Option(min=1)] = 100,
+    split: Annotated[str, Option(help="train, val or test; they share no scene.")] = "train",
+    views: Annotated[int, Option(min=2, max=1000, help="Panoramas a scene.")] = 6,
+    rows: Annotated[int, Option(min=32, max=2048, help="A panorama's height in pixels.")] = 512,
+    seed: Seed = 0,
+    walk: Annotated[bool, Option("--walk", help="Views in order along a street.")] = False,
+    procedural: Annotated[bool, Option("--procedural", help="Use no gathered assets.")] = False,
+    workers: Annotated[int | None, Option(min=1, help="Default: one a core.")] = None,
+) -> None:
+    """Render scenes with exact depth and poses."""
+    from sccm.machine import usable_cores
+    from sccm.trainer.render.dataset import Recipe, gathered_assets, render_split
+
+    recipe = Recipe(seed, rows, views, None if procedural else gathered_assets(), walk)
+    render_split(recipe, out, split, range(scenes), workers or usable_cores())
+    print(f"The scenes are in {out / split}")
+
+
+@app.command("import")
+def import_dataset(
+    kind: Annotated[str, Argument(help="matterport3d, stanford2d3d or holo360d.")],
+    source: Annotated[Path, Argument(help="The dataset as unpacked.")],
+    out: Annotated[Path, Option("--out", "-o", help="Run again with the same folder to resume.")],
+    splits: Annotated[Path | None, Option(help="A folder with scenes_train.txt, scenes_val.txt, scenes_test.txt.")] = None,
+    rows: Annotated[int, Option(min=32, help="Larger panoramas are reduced to this height.")] = 512,
+) -> None:
+    """Convert a public dataset to the project's format."""
+    from sccm.trainer.importers.converting import import_dataset as run
+
+    outcome = run(kind, source, out, splits, rows)
+    print(outcome.describe())
+    if outcome.refused:
+        raise typer.Exit(1)

@@ -1,0 +1,110 @@
+"""match, serve and reconstruct."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import typer
+from typer import Argument, Option
+
+from sccm.cli.options import BackendName, FullSphere, Model, QualityName, Seed
+
+app = typer.Typer()
+
+
+@app.command()
+def match(
+    a: Annotated[Path, Argument(help="An equirectangular panorama.")],
+    b: Annotated[Path, Argument(help="The other one.")],
+    out: Annotated[Path | None, Option("--out", "-o", help="Write the whole result as .npz.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw the matches, the warp and the certainty (.jpg or .png).")] = None,
+    ply: Annotated[Path | None, Option(help="Triangulate the certain pixels into a coloured point cloud.")] = None,
+    mask_a: Annotated[Path | None, Option(help="Black means ignore.")] = None,
+    mask_b: Path | None = None,
+    num_matches: int = 2000,
+    seed: Seed = 0,
+    quality: QualityName = "standard",
+    full_sphere: FullSphere = False,
+    symmetric: Annotated[bool, Option("--symmetric", help="Also compute the warp from B to A.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print the result, without the dense maps, as JSON.")] = False,
+    model: Model = None,
+    backend: BackendName = "auto",
+) -> None:
+    """Match one pair, without a server."""
+    from sccm.matcher import Matcher
+    from sccm.runtime import pipeline, pointcloud, report
+    from sccm.runtime.timing import Stopwatch
+
+    options = pipeline.Options(num_matches, seed, cast(Any, quality), True, full_sphere, symmetric)
+    report.check_outputs(inputs=[a, b, mask_a, mask_b], out=out, plot=plot, ply=ply)
+    with Matcher(model, backend) as matcher:
+        views = matcher.pipeline.read_pair((a, b), (mask_a, mask_b), options)
+        result = pipeline.match_views(*views, options, Stopwatch())
+    print(json.dumps(result.sparse().to_json()) if as_json else report.describe(result))
+    if out:
+        result.save(out)
+    if plot:
+        report.plot(views[0].panorama, views[1].panorama, result, plot)
+    if ply:
+        pointcloud.write_ply(ply, *pointcloud.two_view_cloud(views[0].panorama, result))
+
+
+@app.command()
+def serve(
+    host: Annotated[str | None, Option(help="Default: 127.0.0.1.")] = None,
+    port: Annotated[int | None, Option(help="Default: 8000.")] = None,
+    model: Model = None,
+    backend: BackendName = "auto",
+    threads: Annotated[int | None, Option(help="Default: the cores that the container allows.")] = None,
+    queue: Annotated[int | None, Option(help="Pairs that may wait. Default: 8.")] = None,
+) -> None:
+    """Answer POST /match. Each flag is also a variable: SCCM_HOST, SCCM_PORT and so on."""
+    from sccm.matcher import Matcher
+    from sccm.server import serving
+    from sccm.server.app import Loaded
+    from sccm.server.settings import read_settings
+
+    settings = read_settings(host=host, port=port, model=model, backend=backend, threads=threads, queue=queue)
+
+    def load() -> Loaded:
+        matcher = Matcher(settings.model, settings.backend, threads=settings.threads, precision=settings.precision)
+        return Loaded(matcher.pipeline, matcher.info)
+
+    serving.serve(settings, load)
+
+
+@app.command()
+def reconstruct(
+    folder: Annotated[Path, Argument(help="Panoramas, in sub-folders too.")],
+    out: Annotated[Path, Option("--out", "-o", help="Run again with the same folder to resume or to add images.")],
+    pairs: Annotated[str, Option(help="auto, all, sequential, gps, retrieval, or the path of a pair list.")] = "auto",
+    neighbours: Annotated[int, Option(min=1, help="Partners that each strategy picks for an image.")] = 4,
+    masks: Annotated[Path | None, Option(help="A folder in COLMAP's naming (NAME.jpg.png), or one mask for all.")] = None,
+    keypoints: Annotated[int, Option(min=100, max=20_000, help="Keypoints an image.")] = 2000,
+    mapping: Annotated[bool, Option("--map/--no-map", help="--no-map stops once the database is written.")] = True,
+    ray: Annotated[str | None, Option(help="Spread the pairs over the Ray cluster at this address, or 'local'.")] = None,
+    quality: QualityName = "standard",
+    full_sphere: FullSphere = False,
+    model: Model = None,
+    backend: BackendName = "auto",
+) -> None:
+    """Place a folder of panoramas: a COLMAP database and model, poses, a point cloud and a plan."""
+    from sccm.reconstruction import reconstruct as run
+
+    summary = run(
+        folder,
+        out,
+        pairs=pairs,
+        neighbours=neighbours,
+        masks=masks,
+        keypoints=keypoints,
+        mapping=mapping,
+        ray=ray,
+        quality=cast(Any, quality),
+        full_sphere=full_sphere,
+        model=model,
+        backend=backend,
+    )
+    print(summary.describe())
+    if mapping and not summary.groups:
+        raise typer.Exit(1)

@@ -1,0 +1,87 @@
+"""train, evaluate, compare and import."""
+
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import typer
+from typer import Argument, Option
+
+from sccm.cli.options import Model
+
+app = typer.Typer()
+STOPPED = 130
+
+
+@app.command()
+def train(
+    overrides: Annotated[list[str] | None, Argument(help="Settings such as minutes=30 data.folder=my/scenes.")] = None,
+    config: Annotated[str, Option("--config", "-c", help="A YAML file, or a bundled config's name.")] = "compact",
+) -> None:
+    """Train, or resume the run in the config's `out` folder."""
+    from sccm.trainer.config import load_config
+
+    chosen = load_config(config, overrides or ())
+    from sccm.trainer.loop import train as run
+
+    if not run(chosen):
+        raise typer.Exit(STOPPED)
+
+
+@app.command()
+def evaluate(
+    folder: Annotated[Path, Argument(help="A folder of scenes.")],
+    out: Annotated[Path | None, Option("--out", "-o", help="A folder for report.json and the plots.")] = None,
+    model: Model = None,
+    backend: Annotated[str, Option(help="As for serve, or torch to run a checkpoint unexported.")] = "auto",
+    quality: Annotated[str, Option(help="standard, fast, or plain: one pass and no search, as in the paper.")] = "standard",
+    pairs: Annotated[int | None, Option(min=1, help="Score a seeded sample of this many pairs.")] = None,
+    overlap: Annotated[tuple[float, float], Option(help="The range of overlap of the pairs.")] = (0.3, 0.8),
+    tilt: Annotated[list[float] | None, Option(help="Also score with both pitched by these degrees; repeatable.")] = None,
+    unrelated: Annotated[int, Option(min=0, help="Also try this many pairs of different scenes.")] = 0,
+    stages: Annotated[bool, Option("--stages", help="Also score each refinement stage (checkpoints only).")] = False,
+) -> None:
+    """Score a model on posed RGB-D panoramas."""
+    from sccm.models import open_for_evaluation
+    from sccm.trainer.evaluation import report, run
+
+    protocol = run.Protocol(cast(Any, quality), pairs, overlap, tuple(tilt or ()), unrelated, stages)
+    results = run.evaluate(open_for_evaluation(model, "torch" if stages else backend), folder, protocol)
+    print(report.table(results))
+    if out:
+        report.write(results, out)
+
+
+@app.command()
+def compare(
+    baseline: Annotated[Path, Argument(help="A folder that 'sccm evaluate -o' wrote.")],
+    other: Annotated[Path, Argument(help="Another, of the same pairs.")],
+    out: Annotated[Path | None, Option("--out", "-o", help="Write the comparison as JSON.")] = None,
+    resamples: Annotated[int, Option(min=100)] = 10_000,
+) -> None:
+    """The paired bootstrap between two evaluations."""
+    from sccm.files import write_json
+    from sccm.trainer.evaluation import bootstrap, report
+
+    comparison = bootstrap.compare(report.read(baseline), report.read(other), resamples)
+    print(bootstrap.table(comparison))
+    if out:
+        write_json(out, comparison)
+
+
+@app.command("import")
+def import_released(
+    source: Annotated[Path, Argument(help="The authors' sccm.pth.")],
+    out: Annotated[Path, Option("--out", "-o", help="The .safetensors checkpoint to write.")],
+    dinov2: Annotated[str, Option(help="DINOv2-Large: a hub name or a local folder.")] = "facebook/dinov2-large",
+    check: Annotated[bool, Option("--check", help="Then match the sample pair, and fail if its pose is wrong.")] = False,
+) -> None:
+    """Convert the paper's released weights."""
+    from sccm.model.config import PaperConfig
+    from sccm.model.paper.released import import_checkpoint
+
+    print(import_checkpoint(source, out, PaperConfig(dinov2=dinov2)))
+    if check:
+        from sccm.models import open_for_evaluation
+        from sccm.trainer.evaluation.run import check_on_sample
+
+        print(check_on_sample(open_for_evaluation(out, "torch")))

@@ -1,0 +1,69 @@
+"""An evaluation as a table for people, and as JSON and plots on disk."""
+
+from pathlib import Path
+from typing import Any
+
+from sccm.errors import require
+from sccm.files import atomic, read_stamped, write_json
+
+VERSION = 1
+REPORT = "report.json"
+
+
+def markdown(title: str, rows: dict[str, dict[str, Any]]) -> str:
+    def cell(value: Any) -> str:
+        return "-" if value is None else f"{value:.3f}" if isinstance(value, float) else str(value)
+
+    columns = list(next(iter(rows.values())))
+    lines = [[title, *columns], *([name, *(cell(row[column]) for column in columns)] for name, row in rows.items())]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _bands(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    return {
+        f"{row['from']} to {row['to']}" if "to" in row else f"from {row['from']}": {
+            name: value for name, value in row.items() if name not in ("from", "to")
+        }
+        for row in rows
+    }
+
+
+def table(results: dict[str, Any]) -> str:
+    quality = results["protocol"]["quality"]
+    tables = {
+        f"{len(results['by_pair'])} pairs": {"pixels": results["pixels"], "area-weighted": results["area_weighted"]},
+        "Pose": {quality: results["pose"]},
+        "Reconstruction": {quality: results["reconstruction"]},
+        "Latitude": _bands(results["by_latitude"]),
+        "Longitude": _bands(results["by_longitude"]),
+        "Certainty": _bands(results["calibration"]),
+        "Stage": results["by_stage"],
+        "Tilt": results["by_tilt"],
+        "Unrelated": {quality: results["unrelated"]} if "unrelated" in results else {},
+    }
+    return "\n\n".join(markdown(title, rows) for title, rows in tables.items() if rows)
+
+
+def write(results: dict[str, Any], folder: Path) -> None:
+    write_json(folder / REPORT, results)
+    figure = require("matplotlib.figure", "train").Figure((12, 3.6), layout="constrained")
+    curves = {
+        f"Absolute {name} (degrees)": [((row["from"] + row["to"]) / 2, row["pck1"]) for row in results[f"by_{name}"]]
+        for name in ("latitude", "longitude")
+    }
+    curves["Certainty"] = [(row["from"] + 0.05, row["within_1_degree"]) for row in results["calibration"]]
+    if results["by_tilt"]:
+        tilted = {0.0: results["pixels"]} | {float(lean): row for lean, row in results["by_tilt"].items()}
+        curves["Added tilt (degrees)"] = [(lean, tilted[lean]["pck1"]) for lean in sorted(tilted)]
+    for axes, (label, points) in zip(figure.subplots(1, len(curves)), curves.items(), strict=True):
+        axes.plot(*zip(*points, strict=True), marker="o")
+        axes.set(xlabel=label, ylabel="Share within 1 degree", ylim=(0, 1))
+        axes.grid(alpha=0.3)
+    with atomic(folder / "plots.png") as scratch:
+        figure.savefig(scratch)
+
+
+def read(path: Path) -> dict[str, Any]:
+    return read_stamped(path / REPORT if path.is_dir() else path, "evaluation", VERSION)

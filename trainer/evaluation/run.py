@@ -1,0 +1,154 @@
+"""Running a model over a dataset's pairs."""
+
+import dataclasses
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from sccm import samples
+from sccm.errors import InputError, ModelError
+from sccm.files import stamp
+from sccm.geometry import rigid
+from sccm.geometry.depth import FAR, depth_along, reproject
+from sccm.geometry.pose import Motion, estimate_motion
+from sccm.geometry.sphere import Array, degrees_between, ray_grid, rotate
+from sccm.geometry.warp import Warp
+from sccm.progress import track
+from sccm.runtime import pipeline, stages
+from sccm.runtime.panorama import Panorama
+from sccm.runtime.reader import read_panorama
+from sccm.runtime.sampling import sample_matches
+from sccm.runtime.timing import Stopwatch
+from sccm.runtime.views import View
+from sccm.spec import Backend
+from sccm.trainer import scenes
+from sccm.trainer.evaluation import measures
+from sccm.trainer.evaluation.report import VERSION
+from sccm.trainer.evaluation.tally import THRESHOLDS, DenseTally, Histogram, pose_auc
+
+Quality = Literal["standard", "fast", "plain"]
+PLAIN_INLIER_DEGREES = 1.0
+SAMPLE_POSE_DEGREES = 10
+
+
+@dataclass(frozen=True)
+class Protocol:
+    quality: Quality = "standard"
+    pairs: int | None = None
+    overlap: tuple[float, float] = (0.3, 0.8)
+    tilts: tuple[float, ...] = ()
+    unrelated: int = 0
+    stages: bool = False
+
+
+def _read(backend: Backend, view: scenes.View, turn: Array | None = None) -> Panorama:
+    rows = backend.spec.picture_rows
+    panorama = read_panorama(view.image, view.mask, rows=rows, full_sphere=True)
+    if turn is None:
+        return dataclasses.replace(panorama, down=None)
+    valid = None if panorama.valid is None else rotate(panorama.valid.view(np.uint8), turn, nearest=True).view(bool)
+    return Panorama(rotate(panorama.pixels, turn), valid, panorama.size)
+
+
+def _match(backend: Backend, a: Panorama, b: Panorama, quality: Quality) -> tuple[Warp, Motion | None]:
+    if quality != "plain":
+        found = pipeline.correspond(View(backend, a), View(backend, b), pipeline.Options(quality=quality), Stopwatch())
+        return found.warp, found.motion
+    warp = stages.single_pass(backend, a.pixels, b.pixels)
+    rays_a, rays_b, _ = sample_matches(warp, pipeline.POSE_MATCHES, 0)
+    return warp, estimate_motion(rays_a, rays_b, PLAIN_INLIER_DEGREES)
+
+
+def _stage_warps(backend: Any, a: Panorama, b: Panorama) -> dict[str, Warp]:
+    """Of one plain pass. Only the torch backend can look inside the matching graph."""
+    features = stages.encode(backend, a.pixels), stages.encode(backend, b.pixels)
+    warps = {name: Warp(rays, np.ones(rays.shape[:2], "f4")) for name, rays in backend.warps_by_stage(*features).items()}
+    warp = stages.match(backend, *features)[0] if backend.spec.align_rows else None
+    for rows in backend.spec.align_rows:
+        assert warp is not None
+        warp = warps[f"aligner {rows}"] = stages.align(backend, a.pixels, b.pixels, warp, rows)
+    return warps
+
+
+class _Scorer:
+    def __init__(self, backend: Backend, protocol: Protocol) -> None:
+        self.backend, self.protocol = backend, protocol
+        self.dense, self.rows = DenseTally(), list[dict[str, Any]]()
+        self.by_stage, self.by_tilt = defaultdict[str, Histogram](Histogram), defaultdict[float, Histogram](Histogram)
+        self.tilted_poses, self.clouds = defaultdict[float, list[float]](list), Counter[str]()
+
+    def add(self, name: str, first: scenes.View, second: scenes.View) -> None:
+        backend, quality, rows = self.backend, self.protocol.quality, self.backend.spec.picture_rows
+        a, b, motion = _read(backend, first), _read(backend, second), second.pose.relative_to(first.pose)
+        rays = ray_grid(rows, 2 * rows)
+        depth = depth_along(first.read_depth(), rays) * a.covers(rays)
+        truth, covisible = reproject(rays, depth, second.read_depth(), motion)
+        covisible &= (depth < FAR) & b.covers(truth)
+
+        warp, found = _match(backend, a, b, quality)
+        warp = warp.resized(rows)
+        degrees = degrees_between(warp.rays, truth)
+        self.dense.add(degrees, covisible, warp.certainty, depth > 0)
+        errors = degrees[covisible]
+        sums = {f"pck{limit}": int((errors < limit).sum()) for limit in THRESHOLDS} | {"mae": float(errors.sum(dtype=float))}
+        self.rows.append({"pair": name, "pixels": errors.size, "sums": sums, "pose": measures.pose_error(found, motion)})
+        if cloud := measures.reconstruction(warp, depth, motion):
+            self.clouds.update(cloud | {"pairs": 1})
+
+        for stage, partial in _stage_warps(backend, a, b).items() if self.protocol.stages else ():
+            self.by_stage[stage].add(degrees_between(partial.resized(rows).rays, truth)[covisible])
+        for lean in self.protocol.tilts:
+            pitch = rigid.tilt(lean, 90)  # of both pictures, as in supplement F
+            warp, found = _match(backend, _read(backend, first, pitch), _read(backend, second, pitch), quality)
+            self.by_tilt[lean].add(degrees_between(warp.at(rays[covisible] @ pitch.T)[0] @ pitch, truth[covisible]))
+            pitched = second.pose.turned(pitch).relative_to(first.pose.turned(pitch))
+            self.tilted_poses[lean].append(measures.pose_error(found, pitched))
+
+    def summary(self) -> dict[str, Any]:
+        clouds = {name: total / self.clouds["pairs"] for name, total in self.clouds.items()}
+        return self.dense.summary() | {
+            "pose": pose_auc(np.array([row["pose"] for row in self.rows])),
+            "reconstruction": clouds | {"pairs": self.clouds["pairs"]},
+            "by_stage": {name: tally.summary() for name, tally in self.by_stage.items()},
+            "by_tilt": {
+                f"{lean:g}": tally.summary() | pose_auc(np.array(self.tilted_poses[lean]))
+                for lean, tally in self.by_tilt.items()
+            },
+            "by_pair": self.rows,
+        }
+
+
+def _refusals(backend: Backend, found: list[scenes.PosedScene], protocol: Protocol) -> dict[str, float]:
+    rng, refused = np.random.default_rng(0), 0
+    for _ in track(range(protocol.unrelated), "Unrelated pairs", protocol.unrelated):
+        chosen = (found[index].views for index in rng.choice(len(found), 2, replace=False))
+        a, b = (_read(backend, views[rng.integers(len(views))]) for views in chosen)
+        refused += _match(backend, a, b, protocol.quality)[1] is None
+    return {"pairs": protocol.unrelated, "refused": refused / protocol.unrelated}
+
+
+def evaluate(backend: Backend, folder: Path, protocol: Protocol) -> dict[str, Any]:
+    """The report of docs/evaluation.md. Memory grows by a few numbers a pair, which the bootstrap needs."""
+    if protocol.quality not in ("standard", "fast", "plain"):
+        raise InputError("The quality must be standard, fast or plain.")
+    found = scenes.read_scenes(folder)
+    if protocol.unrelated and len(found) < 2:
+        raise InputError(f"Unrelated pairs need two scenes, and {folder} has one.")
+    pairs, scorer = scenes.choose_pairs(found, protocol.overlap, protocol.pairs), _Scorer(backend, protocol)
+    for scene, a, b in track(pairs, "Evaluating", len(pairs)):
+        scorer.add(f"{scene.folder.name}/{a}-{b}", scene.views[a], scene.views[b])
+    header = {"protocol": dataclasses.asdict(protocol), "preset": backend.spec.preset, "backend": backend.name}
+    unrelated = {"unrelated": _refusals(backend, found, protocol)} if protocol.unrelated else {}
+    return stamp("evaluation", VERSION) | header | unrelated | scorer.summary()
+
+
+def check_on_sample(backend: Backend) -> str:
+    """Raises unless one plain pass finds the sample pair's pose roughly."""
+    a, b = (read_panorama(path, rows=backend.spec.picture_rows) for path in (samples.A, samples.B))
+    error = measures.pose_error(_match(backend, a, b, "plain")[1], samples.true_motion())
+    if error > SAMPLE_POSE_DEGREES:
+        raise ModelError(f"The model misses the sample pair's pose by {error:.0f} degrees. Do not rely on it.")
+    return f"The sample pair's pose is found to within {error:.2f} degrees."
