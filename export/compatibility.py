@@ -13,7 +13,9 @@ from sccm.errors import ModelError
 OPSETS = range(9, 20)
 MAX_RANK = 8
 CONTROL_FLOW = {"If", "Loop", "Scan"}
-OPERATORS = frozenset(json.loads((Path(__file__).parent / "tensorrt_operators.json").read_text())["operators"])
+OPERATORS = frozenset(
+    json.loads((Path(__file__).parent / "tensorrt_operators.json").read_text())["operators"]
+)
 
 
 def _node_problems(node: onnx.NodeProto, ranks: dict[str, int], bytewise: set[str]) -> Iterator[str]:
@@ -34,12 +36,18 @@ def _node_problems(node: onnx.NodeProto, ranks: dict[str, int], bytewise: set[st
         yield "Pad cannot wrap at this opset"
     if kind in ("ScatterND", "ScatterElements") and given.get("reduction", b"none") != b"none":
         yield f"{kind} cannot reduce"
-    if kind in ("ArgMax", "ArgMin", "TopK") and rank and given.get("axis", -1 if kind == "TopK" else 0) % rank < rank - 4:
+    if (
+        kind in ("ArgMax", "ArgMin", "TopK")
+        and rank
+        and given.get("axis", -1 if kind == "TopK" else 0) % rank < rank - 4
+    ):
         yield f"{kind} must use one of the last four axes"
     if kind == "LayerNormalization" and len([name for name in node.output if name]) > 1:
         yield "LayerNormalization has one output only"
     values = [value for value in given.values() if isinstance(value, TensorProto)]
-    if given.get("to") == TensorProto.DOUBLE or any(value.data_type == TensorProto.DOUBLE for value in values):
+    if given.get("to") == TensorProto.DOUBLE or any(
+        value.data_type == TensorProto.DOUBLE for value in values
+    ):
         yield "float64 would be narrowed"
     if kind != "Cast" and bytewise.intersection(node.input):
         yield f"{kind} reads uint8, which can only be cast"

@@ -57,7 +57,9 @@ def trace(graph: Graph, inputs: dict[str, Array]) -> onnx.ModelProto:
     return model
 
 
-def export_network(network: Network, out: Path, precision: str = "fp32", checkpoint_sha256: str = "") -> Export:
+def export_network(
+    network: Network, out: Path, precision: str = "fp32", checkpoint_sha256: str = ""
+) -> Export:
     """Write the graphs beside `out`, but only if each suits TensorRT and agrees with PyTorch."""
     if out.suffix != ONNX:
         raise InputError(f"The output must end in {ONNX}, unlike {out}.")

@@ -77,18 +77,29 @@ def compare(calls: list[Call], candidate: Backend, precision: str, what: str) ->
         if [output.shape for output in found] != [output.shape for output in expected]:
             raise ModelError(f"{what}: the {graph} graph's outputs have other shapes than the reference's.")
         if not all(np.isfinite(output).all() for output in (*found, *expected)):
-            raise ModelError(f"{what}: the {graph} graph gives non-finite values. Check the weights, or use fp32.")
+            raise ModelError(
+                f"{what}: the {graph} graph gives non-finite values. Check the weights, or use fp32."
+            )
         measured = {}
         if graph == "encode":
-            measured["relative"] = max(np.std(x - y) / (np.std(x) + 1e-9) + abs(np.mean(x - y)) for x, y in zip(expected, found, strict=True))
+            measured["relative"] = max(
+                np.std(x - y) / (np.std(x) + 1e-9) + abs(np.mean(x - y))
+                for x, y in zip(expected, found, strict=True)
+            )
         else:
             median, tail = np.quantile(_degrees(graph, expected[0], found[0]), [0.5, 0.9])
-            measured = {"median_degrees": median, "tail_degrees": tail, "relative": np.abs(expected[1] - found[1]).mean()}
+            measured = {
+                "median_degrees": median,
+                "tail_degrees": tail,
+                "relative": np.abs(expected[1] - found[1]).mean(),
+            }
         for name, value in measured.items():
             if value > getattr(limits, name):
                 raise ModelError(
                     f"{what}: the {graph} graph strays from the reference ({name} {value:.3g}, "
-                    f"limit {getattr(limits, name)}), so nothing was written." + " Use fp32." * (precision != "fp32")
+                    f"limit {getattr(limits, name)}), so nothing was written."
+                    + " Use fp32."
+                    * (precision != "fp32")
                 )
             worst[name] = max(worst[name], float(value))
     return worst

@@ -55,7 +55,9 @@ def build_engines(source: Export, out: Path, precision: str = "fp32") -> Export:
     """Build engines beside `out`, but keep them only if they agree with the FP32 `source` on the CPU."""
     check_request(out, precision)
     if source.precision != "fp32":
-        raise InputError(f"{source.path} is {source.precision}. Engines are built from, and checked against, fp32.")
+        raise InputError(
+            f"{source.path} is {source.precision}. Engines are built from, and checked against, fp32."
+        )
     gpu = Gpu()
     with contextlib.closing(OnnxRuntimeBackend(source)) as on_cpu:
         calls = parity.record(on_cpu)
@@ -72,4 +74,6 @@ def build_engines(source: Export, out: Path, precision: str = "fp32") -> Export:
         export = Export.of_files(draft, source.spec, precision, source.checkpoint_sha256)
         with contextlib.closing(TensorRTBackend(export)) as backend:
             differences = parity.compare(calls, backend, precision, "TensorRT against ONNX")
-        return export.publish(out, parity=differences, built_with=gpu.identity(), onnx_sha256=source.graph_sha256)
+        return export.publish(
+            out, parity=differences, built_with=gpu.identity(), onnx_sha256=source.graph_sha256
+        )

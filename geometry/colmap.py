@@ -3,6 +3,7 @@
 import zlib  # noqa: F401  # loaded after pycolmap, it makes Pillow abort when saving a PNG
 from typing import Any
 
+import numpy as np
 import pycolmap
 
 from sccm.geometry.sphere import Array, to_uv
@@ -15,4 +16,4 @@ def camera(width: int, height: int) -> Any:
 
 
 def pixels_of(rays: Array, width: int, height: int) -> Array:
-    return (to_uv(rays.astype(float)) + 1) * [width / 2, height / 2]
+    return (to_uv(rays.astype(float)) + 1) * np.array([width / 2, height / 2])

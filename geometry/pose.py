@@ -32,7 +32,9 @@ class Motion:
         return np.asarray(np.degrees(np.where(in_front, np.abs(dot(normal_a, rays_b)) / spread, parallax)))
 
     def inverse(self) -> "Motion":
-        return Motion(self.rotation.T, None if self.translation is None else -self.rotation.T @ self.translation)
+        return Motion(
+            self.rotation.T, None if self.translation is None else -self.rotation.T @ self.translation
+        )
 
 
 def _procrustes(moments: Array) -> Array:
@@ -55,7 +57,10 @@ def fit_rotation(rays_a: Array, rays_b: Array, degrees: float, seed: int = 0) ->
 
 def _fit_essential(rays_a: Array, rays_b: Array, degrees: float, seed: int, polish: bool) -> Motion | None:
     size = (_WIDTH, _WIDTH // 2)
-    camera, (pixels_a, pixels_b) = colmap.camera(*size), (colmap.pixels_of(rays, *size) for rays in (rays_a, rays_b))
+    camera, (pixels_a, pixels_b) = (
+        colmap.camera(*size),
+        (colmap.pixels_of(rays, *size) for rays in (rays_a, rays_b)),
+    )
     options = pycolmap.RANSACOptions(
         max_error=degrees * _WIDTH / 360 / 2**0.5,  # Sampson's error shares the miss between the two rays
         random_seed=seed % 2**31,

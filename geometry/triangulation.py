@@ -17,4 +17,6 @@ def triangulate(rays_a: Array, rays_b: Array, motion: Pose, min_degrees: float =
     along_a = (a @ centre - cosine * (b @ centre)) / sine_squared
     along_b = (cosine * (a @ centre) - b @ centre) / sine_squared
     points = (a * along_a[..., None] + centre + b * along_b[..., None]) / 2
-    return points, (along_a > 0) & (along_b > 0) & (sine_squared > max(np.sin(np.radians(min_degrees)) ** 2, 1e-10))
+    return points, (along_a > 0) & (along_b > 0) & (
+        sine_squared > max(np.sin(np.radians(min_degrees)) ** 2, 1e-10)
+    )

@@ -26,7 +26,9 @@ def _edge_normals(pixels: Array, valid: Array | None) -> Array:
     grey = np.sqrt(cv2.cvtColor(resize(pixels, ROWS), cv2.COLOR_RGB2GRAY).astype(np.float32))
     areas = row_areas(ROWS)[:, None]
     east, south = cv2.Scharr(grey, cv2.CV_32F, 1, 0) / areas, cv2.Scharr(grey, cv2.CV_32F, 0, 1)
-    ee, ss, es = (resize(cv2.blur(product, (5, 5)), ROWS // 2) for product in (east * east, south * south, east * south))
+    ee, ss, es = (
+        resize(cv2.blur(product, (5, 5)), ROWS // 2) for product in (east * east, south * south, east * south)
+    )
     directed = np.sqrt((ee - ss) ** 2 + 4 * es * es)
     strength = directed**0.25 * (directed / (ee + ss + 1e-3)) ** 8 * areas[::2] ** 2
     if valid is not None:

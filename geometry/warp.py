@@ -18,7 +18,9 @@ def enclose(values: Array, margin: int = 1) -> Array:
 
 def enlarge(values: Array, factor: int, margin: int = 0) -> Array:
     """Bilinear upsampling on the sphere, continued across the seam by `margin` of the old cells."""
-    large = cv2.resize(enclose(values, margin + 1), None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR)
+    large = cv2.resize(
+        enclose(values, margin + 1), None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR
+    )
     return np.asarray(large[factor:-factor, factor:-factor])
 
 
@@ -53,7 +55,8 @@ class Warp:
         if rows > self.rows:
             return Warp(*self.at(ray_grid(rows, 2 * rows)))
         rays, certainty = (
-            cv2.resize(part, (2 * rows, rows), interpolation=cv2.INTER_AREA) for part in (self.rays, self.certainty)
+            cv2.resize(part, (2 * rows, rows), interpolation=cv2.INTER_AREA)
+            for part in (self.rays, self.certainty)
         )
         return Warp(unit(rays), certainty)
 

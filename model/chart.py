@@ -41,7 +41,7 @@ def rays_of(rows: int, columns: int) -> Tensor:
 
 def uv_of(rows: int, columns: int) -> Tensor:
     """(rows, columns, 2) in float64."""
-    u, v = (torch.from_numpy(cell_centres(count)) for count in (columns, rows))
+    u, v = (torch.tensor(cell_centres(count)) for count in (columns, rows))
     return torch.stack(torch.meshgrid(u, v, indexing="xy"), -1)
 
 
@@ -100,7 +100,9 @@ def wrap(maps: Tensor, margin: int) -> Tensor:
 def enclose(maps: Tensor) -> Tensor:
     """Continue a map by one cell across the seam and across both poles."""
     half = maps.shape[-1] // 2
-    top, bottom = (torch.cat([row[..., half:], row[..., :half]], -1) for row in (maps[:, :, :1], maps[:, :, -1:]))
+    top, bottom = (
+        torch.cat([row[..., half:], row[..., :half]], -1) for row in (maps[:, :, :1], maps[:, :, -1:])
+    )
     return wrap(torch.cat([top, maps, bottom], 2), 1)
 
 

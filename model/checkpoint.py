@@ -48,11 +48,15 @@ class Checkpoint:
             ) from error
         check_stamp(header, "checkpoint", VERSION, path, ModelError)
         try:
-            config: CompactConfig | PaperConfig = TypeAdapter(ModelConfig).validate_python(header.get("config"))
+            config: CompactConfig | PaperConfig = TypeAdapter(ModelConfig).validate_python(
+                header.get("config")
+            )
         except ValidationError as error:
             raise ModelError(f"{path} has a config that this release cannot read. Upgrade SCCM.") from error
         weights = {name: value for name, value in tensors.items() if not name.startswith(_TRAINING)}
-        training = {name.removeprefix(_TRAINING): value for name, value in tensors.items() if name not in weights}
+        training = {
+            name.removeprefix(_TRAINING): value for name, value in tensors.items() if name not in weights
+        }
         return Checkpoint(config, weights, header.get("notes", {}), training)
 
     def fill(self, network: Network) -> None:

@@ -36,7 +36,9 @@ class _Match(nn.Module):
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         count = self.network.feature_count
-        features = tuple(torch.cat(pair) for pair in zip(inputs[:count], inputs[count : 2 * count], strict=True))
+        features = tuple(
+            torch.cat(pair) for pair in zip(inputs[:count], inputs[count : 2 * count], strict=True)
+        )
         return self.network.match(features, *inputs[2 * count :])
 
 
@@ -60,12 +62,14 @@ def graphs_of(network: Network) -> dict[str, Graph]:
     spec = spec_of(network)
     sides = [f"{side}{index}" for side in "ab" for index in range(spec.features)]
     graphs = {
-        "encode": Graph(_Encode(network), ["image"], [f"feature{index}" for index in range(spec.features)]),
-        "match": Graph(_Match(network), sides + ["epipole"] * spec.guided, ["rays", "certainty"]),
+        "encode": Graph(_Encode(network), ["image"], spec.outputs("encode")),
+        "match": Graph(_Match(network), sides + ["epipole"] * spec.guided, spec.outputs("match")),
     }
     for rows in spec.align_rows:
         assert isinstance(network.aligner, Aligner)
-        graphs[f"align{rows}"] = Graph(_Align(network.aligner, rows), ["a", "laid_over", "prior"], ["flow", "certainty"])
+        graphs[f"align{rows}"] = Graph(
+            _Align(network.aligner, rows), ["a", "laid_over", "prior"], spec.outputs(f"align{rows}")
+        )
     return graphs
 
 
@@ -83,15 +87,22 @@ class EagerBackend:
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
         module, names, _ = self._graphs[graph]
-        precision = torch.autocast(self.device, self._autocast) if self._autocast else contextlib.nullcontext()
+        precision = (
+            torch.autocast(self.device, self._autocast) if self._autocast else contextlib.nullcontext()
+        )
         with torch.no_grad(), precision:
             outputs = module(*(torch.tensor(inputs[name], device=self._device) for name in names))
         return [output.float().contiguous().cpu().numpy() for output in outputs]
 
     def warps_by_stage(self, a: list[Array], b: list[Array]) -> dict[str, Array]:
-        features = tuple(torch.tensor(np.concatenate(pair), device=self._device) for pair in zip(a, b, strict=True))
+        features = tuple(
+            torch.tensor(np.concatenate(pair), device=self._device) for pair in zip(a, b, strict=True)
+        )
         with torch.no_grad():
-            return {name: rays[0].contiguous().cpu().numpy() for name, rays in self.network.warps_by_stage(features).items()}
+            return {
+                name: rays[0].contiguous().cpu().numpy()
+                for name, rays in self.network.warps_by_stage(features).items()
+            }
 
     def close(self) -> None:
         self._graphs.clear()

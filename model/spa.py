@@ -53,11 +53,13 @@ def log_map(query_uv: Tensor, key_uv: Tensor) -> Tensor:
     The antipode has no direction, and gets zero.
     """
     longitude, latitude = query_uv[..., 0] * math.pi, query_uv[..., 1] * math.pi / 2
-    south = torch.stack([-latitude.sin() * longitude.sin(), latitude.cos(), -latitude.sin() * longitude.cos()], -1)
+    south = torch.stack(
+        [-latitude.sin() * longitude.sin(), latitude.cos(), -latitude.sin() * longitude.cos()], -1
+    )
     query, key = to_rays(query_uv), to_rays(key_uv)
     east = torch.linalg.cross(south, query)
     tangent = torch.stack([(key * south).sum(-1), (key * east).sum(-1)], -1)
-    sine = tangent.norm(dim=-1, keepdim=True)
+    sine: Tensor = tangent.norm(dim=-1, keepdim=True)
     return torch.atan2(sine, (key * query).sum(-1, keepdim=True)) * tangent / sine.clamp_min(1e-7)
 
 
@@ -93,7 +95,11 @@ class TangentPlaneBias(nn.Module):
             return self.table()
         # The key is the weights themselves, so no way of changing them can leave the cache stale.
         weights = torch.cat([parameter.flatten() for parameter in self.parameters()])
-        if self._cache is None or self._cache[0].device != weights.device or not self._cache[0].equal(weights):
+        if (
+            self._cache is None
+            or self._cache[0].device != weights.device
+            or not self._cache[0].equal(weights)
+        ):
             self._cache = weights, self.table()
         return self._cache[1]
 
@@ -103,29 +109,35 @@ def attend(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Te
         mask = None if bias is None else bias.to(query.dtype)
         return functional.scaled_dot_product_attention(query, key, value, mask)
     # On a CPU the fused operator is slower backwards, and much slower with a learned bias.
-    logits = (query * query.shape[-1] ** -0.5) @ key.transpose(-1, -2)
+    logits: Tensor = (query * query.shape[-1] ** -0.5) @ key.transpose(-1, -2)
     return (logits if bias is None else logits + bias.to(logits.dtype)).softmax(-1).to(value.dtype) @ value
 
 
 class Block(nn.Module):
     """A pre-norm transformer block over (B, N, C) tokens. If `crossed`, A's queries read B's keys."""
 
-    def __init__(self, width: int, heads: int, mlp_ratio: int, crossed: bool = False, qkv_bias: bool = True):
+    def __init__(
+        self, width: int, heads: int, mlp_ratio: int, crossed: bool = False, qkv_bias: bool = True
+    ) -> None:
         super().__init__()
         self.heads, self.crossed = heads, crossed
         self.norm1, self.norm2 = nn.LayerNorm(width), nn.LayerNorm(width)
         self.qkv, self.proj = nn.Linear(width, 3 * width, qkv_bias), nn.Linear(width, width)
-        self.ffn = nn.Sequential(nn.Linear(width, mlp_ratio * width), nn.GELU(), nn.Linear(mlp_ratio * width, width))
+        self.ffn = nn.Sequential(
+            nn.Linear(width, mlp_ratio * width), nn.GELU(), nn.Linear(mlp_ratio * width, width)
+        )
 
     def forward(self, tokens: Tensor, table: Rotary | None = None, bias: Tensor | None = None) -> Tensor:
-        query, key, value = self.qkv(self.norm1(tokens)).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        query, key, value = (
+            self.qkv(self.norm1(tokens)).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        )
         if table is not None:
             query, key = rotate(query, table), rotate(key, table)
         if self.crossed:
             key, value = swap_sides(key), swap_sides(value)
         tokens = tokens + self.proj(attend(query, key, value, bias).transpose(1, 2).flatten(2))
-        tokens = tokens + self.ffn(self.norm2(tokens))
-        return tokens
+        update: Tensor = self.ffn(self.norm2(tokens))
+        return tokens + update
 
 
 class JointBlock(Block):

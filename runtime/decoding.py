@@ -12,7 +12,7 @@ from typing import IO
 
 import numpy as np
 import pillow_heif
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
 from sccm.errors import InputError, SccmError, TooLargeError, UnreadableError
 from sccm.geometry.sphere import Array
@@ -56,7 +56,8 @@ class Opened:
         try:
             tags = Image.Image.getexif(self.image).get_ifd(_GPS)
             latitude, longitude = (
-                sum(float(part) / 60**power for power, part in enumerate(tags[key + 1])) * (-1 if tags[key] in "SW" else 1)
+                sum(float(part) / 60**power for power, part in enumerate(tags[key + 1]))
+                * (-1 if tags[key] in "SW" else 1)
                 for key in (1, 3)
             )
         except Exception:  # absent or broken
@@ -102,7 +103,9 @@ def _resized(image: Image.Image, size: tuple[int, int]) -> Image.Image:
         if shrinking and whole:
             image = image.reduce((image.width // size[0], image.height // size[1]))
         else:
-            image = image.resize(size, Image.Resampling.HAMMING if shrinking else Image.Resampling.BICUBIC, reducing_gap=2)
+            image = image.resize(
+                size, Image.Resampling.HAMMING if shrinking else Image.Resampling.BICUBIC, reducing_gap=2
+            )
     return image
 
 
@@ -120,7 +123,9 @@ def _from_array(values: Array) -> Image.Image:
     return Image.fromarray(values.astype(np.uint8))
 
 
-def _open_file(source: str | os.PathLike[str] | bytes | IO[bytes], stack: contextlib.ExitStack) -> Image.Image:
+def _open_file(
+    source: str | os.PathLike[str] | bytes | IO[bytes], stack: contextlib.ExitStack
+) -> Image.Image:
     file: IO[bytes]
     if isinstance(source, str | os.PathLike):
         try:
@@ -165,14 +170,18 @@ def opened(source: Source, name: str) -> Iterator[Opened]:
             sideways = transpose in (_T.TRANSPOSE, _T.TRANSVERSE, _T.ROTATE_90, _T.ROTATE_270)
             size = (image.height, image.width) if sideways else image.size
             xmp = image.info.get("xmp") or b""
-            yield Opened(image, transpose, size, xmp.encode() if isinstance(xmp, str) else bytes(xmp), image is source)
+            yield Opened(
+                image, transpose, size, xmp.encode() if isinstance(xmp, str) else bytes(xmp), image is source
+            )
     except SccmError as error:
         raise type(error)(f"{name}: {error}") from error
     except Image.DecompressionBombError as error:
         raise TooLargeError(f"{name}: the picture is {too_many}") from error
-    except Image.UnidentifiedImageError as error:
+    except UnidentifiedImageError as error:
         raise UnreadableError(f"{name}: not a picture. Use JPEG, PNG, TIFF, WebP, AVIF or HEIC.") from error
     except MemoryError:
         raise
     except Exception as error:  # decoders raise many kinds
-        raise UnreadableError(f"{name}: the picture is truncated or damaged ({error}). Export it again.") from error
+        raise UnreadableError(
+            f"{name}: the picture is truncated or damaged ({error}). Export it again."
+        ) from error

@@ -57,7 +57,8 @@ class Export:
 
     @staticmethod
     def read(path: Path) -> "Export":
-        remedy = f"Copy all the files of the export, or make it again with 'sccm export {'trt' if path.suffix == ENGINE else 'onnx'}'."
+        command = "sccm export trt" if path.suffix == ENGINE else "sccm export onnx"
+        remedy = f"Copy all the files of the export, or make it again with '{command}'."
         if not path.is_file():
             raise ModelError(f"There is no model at {path}.")
         if not sidecar_path(path).is_file():
@@ -66,7 +67,9 @@ class Export:
         try:
             spec = ModelSpec(**content["spec"] | {"align_rows": tuple(content["spec"]["align_rows"])})
             hashes = {name: content["graph_sha256"][name] for name in spec.graphs}
-            export = Export(path, spec, content["precision"], content["checkpoint_sha256"], hashes, content["details"])
+            export = Export(
+                path, spec, content["precision"], content["checkpoint_sha256"], hashes, content["details"]
+            )
         except (KeyError, TypeError) as error:
             raise ModelError(f"{sidecar_path(path)} is damaged ({error!r}). {remedy}") from error
         for name, expected in hashes.items():

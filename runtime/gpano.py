@@ -24,7 +24,11 @@ def read_tags(xmp: bytes) -> dict[str, str]:
     xmp = b"".join(part.partition(b"-->")[2] if at else part for at, part in enumerate(xmp.split(b"<!--")))
     declared = re.search(rb"xmlns:([\w.-]{1,40})\s{0,9}=\s{0,9}[\"']https?://" + NAMESPACE, xmp)
     prefix = re.escape(declared[1]) if declared else b"GPano"
-    pattern = rb"[\s<]" + prefix + rb":(\w{1,40})(?:\s{0,9}=\s{0,9}[\"']([^\"'<]{0,80})[\"']|(?:\s[^<>]{0,200})?>([^<]{0,200})<)"
+    pattern = (
+        rb"[\s<]"
+        + prefix
+        + rb":(\w{1,40})(?:\s{0,9}=\s{0,9}[\"']([^\"'<]{0,80})[\"']|(?:\s[^<>]{0,200})?>([^<]{0,200})<)"
+    )
     return {
         name.decode(): (attribute or element).decode("latin1").strip()
         for name, attribute, element in re.findall(pattern, xmp)
@@ -62,7 +66,9 @@ def placement(tags: dict[str, str], size: tuple[int, int]) -> Placement | None:
     if not (in_proportion and fits):
         return None
     top = min(max(top / full_height, 0), 1 - 1e-6)
-    return Placement(left / full_width % 1, top, min(width / full_width, 1), min(height / full_height, 1 - top))
+    return Placement(
+        left / full_width % 1, top, min(width / full_width, 1), min(height / full_height, 1 - top)
+    )
 
 
 def down(tags: dict[str, str]) -> Array | None:

@@ -57,7 +57,13 @@ class Correspondence:
 
     @property
     def status(self) -> Status:
-        return "no_overlap" if self.motion is None else "rotation_only" if self.motion.translation is None else "ok"
+        return (
+            "no_overlap"
+            if self.motion is None
+            else "rotation_only"
+            if self.motion.translation is None
+            else "ok"
+        )
 
 
 def _refine(source: View, target: View, warp: Warp, quality: Quality, watch: Stopwatch) -> Warp:
@@ -77,11 +83,15 @@ def _uncertain(warp: Warp, view: View, quality: Quality) -> Warp:
     return Warp(warp.resized(rows).rays, np.zeros((rows, 2 * rows), np.float32))
 
 
-def correspond(a: View, b: View, options: Options, watch: Stopwatch, exhaustive: bool = True) -> Correspondence:
+def correspond(
+    a: View, b: View, options: Options, watch: Stopwatch, exhaustive: bool = True
+) -> Correspondence:
     quality, seed = options.quality, int(options.seed) % 2**63
     if a.is_blank or b.is_blank:
         nothing = Warp.of_rotation(np.eye(3), 32, certainty=0)
-        return Correspondence(_uncertain(nothing, a, quality), None, 0.0, search.Attempt(nothing, nothing, None, 0))
+        return Correspondence(
+            _uncertain(nothing, a, quality), None, 0.0, search.Attempt(nothing, nothing, None, 0)
+        )
     if quality == "standard" and a.backend.spec.guided:
         coarse = search.search(a, b, watch, exhaustive)
     else:
@@ -118,7 +128,9 @@ def _checked_points(points: Any, panorama: Panorama) -> Array:
         raise InputError(f"points_a must be a list of at most {MAX_POINTS} [x, y] pixels.")
     if not (inside := ((pixels >= 0) & (pixels <= panorama.size)).all(1)).all():
         width, height = panorama.size
-        raise InputError(f"points_a: {pixels[~inside][0].tolist()} lies outside image_a, which is {width}x{height}.")
+        raise InputError(
+            f"points_a: {pixels[~inside][0].tolist()} lies outside image_a, which is {width}x{height}."
+        )
     return pixels
 
 
@@ -127,7 +139,9 @@ def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: 
     found = correspond(a, b, options, watch)
     backward = reverse(a, b, found, options.quality, watch) if options.symmetric and options.dense else None
     with watch("sample"):
-        rays_a, rays_b, confidence = sample_matches(found.warp, options.num_matches, int(options.seed) % 2**63)
+        rays_a, rays_b, confidence = sample_matches(
+            found.warp, options.num_matches, int(options.seed) % 2**63
+        )
         more: dict[str, Any] = {"inliers": np.zeros(0, bool)}
         if motion := found.motion:
             inliers = motion.errors(rays_a, rays_b) < INLIER_DEGREES[options.quality]
@@ -142,7 +156,9 @@ def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: 
             certainty = certainty.clip(0, 1) * (a.panorama.covers(sources) & b.panorama.covers(targets))
             more |= {"points_b": b.panorama.to_pixels(targets), "points_certainty": certainty}
         pixels = a.panorama.to_pixels(rays_a), b.panorama.to_pixels(rays_b)
-    return MatchResult(found.status, found.score, rays_a, rays_b, *pixels, confidence, **more, timings=watch.seconds)
+    return MatchResult(
+        found.status, found.score, rays_a, rays_b, *pixels, confidence, **more, timings=watch.seconds
+    )
 
 
 class Pipeline:
@@ -156,7 +172,9 @@ class Pipeline:
         spec = self.backend.spec
         rows = spec.rows if options.quality == "fast" else spec.picture_rows
         names = name_of(image, f"image_{side}"), name_of(mask, f"mask_{side}")
-        view = View(self.backend, read_panorama(image, mask, rows=rows, full_sphere=options.full_sphere, names=names))
+        view = View(
+            self.backend, read_panorama(image, mask, rows=rows, full_sphere=options.full_sphere, names=names)
+        )
         if not view.is_blank and options.quality == "standard" and spec.guided:
             view.level  # noqa: B018  # computed here, where the two pictures work in parallel
         return view
@@ -165,7 +183,11 @@ class Pipeline:
         self, images: tuple[Source, Source], masks: tuple[Source | None, Source | None], options: Options
     ) -> tuple[View, View]:
         # One open file or PIL image cannot be read by two threads at once.
-        if any(one is other and one is not None for one in (images[0], masks[0]) for other in (images[1], masks[1])):
+        if any(
+            one is other and one is not None
+            for one in (images[0], masks[0])
+            for other in (images[1], masks[1])
+        ):
             return self.read(images[0], masks[0], "a", options), self.read(images[1], masks[1], "b", options)
         pending = self._reader.submit(self.read, images[1], masks[1], "b", options)
         try:
@@ -178,7 +200,7 @@ class Pipeline:
         self,
         images: tuple[Source, Source],
         masks: tuple[Source | None, Source | None] = (None, None),
-        options: Options = Options(),  # noqa: B008  # frozen
+        options: Options = Options(),  # frozen
         points_a: Any = None,
     ) -> MatchResult:
         watch = Stopwatch()

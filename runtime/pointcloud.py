@@ -21,12 +21,16 @@ MIN_PARALLAX_DEGREES = 1.0
 def two_view_cloud(a: Panorama, result: MatchResult) -> tuple[Array, Array]:
     """(N, 3) points in A's frame, with the baseline as the unit of length, and their colours."""
     if result.rotation is None or result.translation is None:
-        raise InputError(f"There is no point cloud: the pair is {result.status}, and depth needs two viewpoints of one place.")
+        raise InputError(
+            f"There is no point cloud: the pair is {result.status}, and depth needs two viewpoints of one place."
+        )
     if result.warp is None or result.certainty is None:
         raise InputError("A point cloud needs the dense warp. Match with dense=True.")
     certain = result.certainty > MIN_CERTAINTY
     rays_a, rays_b = ray_grid(*certain.shape)[certain], to_rays(result.warp[certain])
-    points, sound = triangulate(rays_a, rays_b, Pose(result.rotation, result.translation), MIN_PARALLAX_DEGREES)
+    points, sound = triangulate(
+        rays_a, rays_b, Pose(result.rotation, result.translation), MIN_PARALLAX_DEGREES
+    )
     sound &= Motion(result.rotation, result.translation).errors(rays_a, rays_b) < MAX_ERROR_DEGREES
     return points[sound], look(a.pixels, rays_a[sound])
 

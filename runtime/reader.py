@@ -36,7 +36,9 @@ def _read_mask(source: Source, name: str, width: int, height: int) -> Array:
         lossy = mask.image.format in ("JPEG", "MPO", "WEBP", "AVIF", "HEIF")
     # Only black is ignored, so masks of 0 and 1 work. The threshold steps over ringing and resampling.
     peak = int(values.max())
-    kept = cv2.threshold(values, peak // 2 if lossy or peak < 4 else min(peak // 2, 24), 255, cv2.THRESH_BINARY)[1]
+    kept = cv2.threshold(
+        values, peak // 2 if lossy or peak < 4 else min(peak // 2, 24), 255, cv2.THRESH_BINARY
+    )[1]
     if opacity is not None:
         kept = np.minimum(kept if peak else 255, opacity)
     return np.asarray(cv2.resize(kept, (width, height), interpolation=cv2.INTER_AREA))
@@ -51,7 +53,9 @@ def _placed(pixels: Array, kept: Array, place: Placement, rows: int) -> tuple[Ar
     y = (np.arange(rows) + 0.5 - corner[1]) / scale[1]
     inside = ((y >= 0) & (y <= height))[:, None] & (x <= width)
     maps = [np.asarray(axis - 0.5, np.float32) for axis in np.meshgrid(x, y)]
-    pixels, kept = (cv2.remap(part, *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) for part in (pixels, kept))
+    pixels, kept = (
+        cv2.remap(part, *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) for part in (pixels, kept)
+    )
     return pixels, kept * inside
 
 
@@ -74,7 +78,9 @@ def read_panorama(
         from_mask = _read_mask(mask, mask_name, width, height)
         kept = from_mask if kept is None else np.minimum(kept, from_mask)
     if place != Placement():
-        pixels, kept = _placed(pixels, np.full((height, width), 255, np.uint8) if kept is None else kept, place, rows)
+        pixels, kept = _placed(
+            pixels, np.full((height, width), 255, np.uint8) if kept is None else kept, place, rows
+        )
     valid = None
     if kept is not None and kept.min() < _KEPT:
         valid = kept >= _KEPT

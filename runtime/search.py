@@ -27,7 +27,9 @@ class Attempt:
     forward: Warp
     backward: Warp | None
     motion: Motion | None
-    support: float  # the share of A's sphere that is matched certainly, consistently and in line with `motion`
+    support: (
+        float  # the share of A's sphere that is matched certainly, consistently and in line with `motion`
+    )
 
 
 def masked(warp: Warp, source: View, target: View) -> Warp:
@@ -73,7 +75,9 @@ def attempt(
             return Attempt(forward, backward, None, support_of(forward))
         rays_a, rays_b, _ = sample_matches(forward, 400, seed=0, sharpness=3)
         motion = estimate_motion(rays_a, rays_b, COARSE_POSE_DEGREES, polish=False)
-        return Attempt(forward, backward, motion, support_of(forward, motion, COARSE_POSE_DEGREES) if motion else 0.0)
+        return Attempt(
+            forward, backward, motion, support_of(forward, motion, COARSE_POSE_DEGREES) if motion else 0.0
+        )
 
 
 def _orientations(a: View, b: View) -> Iterator[tuple[Array | None, Array | None]]:
@@ -88,7 +92,9 @@ def _orientations(a: View, b: View) -> Iterator[tuple[Array | None, Array | None
 
 def _guided(a: View, b: View, motion: Motion, watch: Stopwatch) -> Attempt:
     turn = motion.rotation.T if a.level is None else a.level @ motion.rotation.T
-    return attempt(a, b, (a.level, turn), watch, None if motion.translation is None else turn @ motion.translation)
+    return attempt(
+        a, b, (a.level, turn), watch, None if motion.translation is None else turn @ motion.translation
+    )
 
 
 def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attempt:

@@ -21,7 +21,11 @@ def match(backend: Backend, a: Features, b: Features, epipole: Array | None = No
 
     An `epipole` says that both were encoded in one orientation, and that X_b = X_a + epipole.
     """
-    inputs = {f"{side}{index}": value for side, features in (("a", a), ("b", b)) for index, value in enumerate(features)}
+    inputs = {
+        f"{side}{index}": value
+        for side, features in (("a", a), ("b", b))
+        for index, value in enumerate(features)
+    }
     if backend.spec.guided:
         inputs["epipole"] = np.asarray([np.zeros(3) if epipole is None else epipole], np.float32)
     return [Warp(rays, certainty) for rays, certainty in zip(*backend.run("match", inputs), strict=True)]
@@ -42,8 +46,17 @@ def align(backend: Backend, a: Array, b: Array, warp: Warp, rows: int, full_size
     if full_size:
         flow, certainty = (cv2.resize(part, None, fx=2, fy=2) for part in (flow, certainty))
     inner = np.s_[:, margin // stride : -margin // stride]
-    x, y = (np.arange(low, low + size, stride, np.float32) + (stride - 1) / 2 for low, size in ((margin, 2 * rows), (0, rows)))
-    rays = cv2.remap(start, flow[inner][..., 0] + x, flow[inner][..., 1] + y[:, None], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    x, y = (
+        np.arange(low, low + size, stride, dtype=np.float32) + (stride - 1) / 2
+        for low, size in ((margin, 2 * rows), (0, rows))
+    )
+    rays = cv2.remap(
+        start,
+        flow[inner][..., 0] + x,
+        flow[inner][..., 1] + y[:, None],
+        cv2.INTER_LINEAR,
+        borderMode=cv2.BORDER_REPLICATE,
+    )
     return Warp(unit(rays), np.ascontiguousarray(certainty[inner]))
 
 

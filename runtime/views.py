@@ -32,7 +32,9 @@ class View:
         down = self.panorama.down
         if down is None:
             down = find_down(self.pixels(self.backend.spec.rows), self.panorama.valid)
-        return None if down is None or down[1] > np.cos(np.radians(MIN_LEAN_DEGREES)) else rigid.levelling(down)
+        return (
+            None if down is None or down[1] > np.cos(np.radians(MIN_LEAN_DEGREES)) else rigid.levelling(down)
+        )
 
     @functools.cached_property
     def is_blank(self) -> bool:

@@ -16,7 +16,12 @@ class Matcher:
     """
 
     def __init__(
-        self, model: ModelPath = None, backend: str = "auto", *, threads: int | None = None, precision: str = "fp32"
+        self,
+        model: ModelPath = None,
+        backend: str = "auto",
+        *,
+        threads: int | None = None,
+        precision: str = "fp32",
     ) -> None:
         self.export, running = open_model(model, backend, threads, precision)
         self.pipeline = Pipeline(running)

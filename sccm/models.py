@@ -36,7 +36,9 @@ def _cached(key: list[object], name: str, make: Callable[[Path], Export]) -> Exp
                 say(f"Preparing the model, once, in {folder}")
                 return make(folder / name)
     except OSError as error:
-        raise ModelError(f"The model cannot be cached in {folder}: {error}. Set SCCM_CACHE to a writable folder.") from error
+        raise ModelError(
+            f"The model cannot be cached in {folder}: {error}. Set SCCM_CACHE to a writable folder."
+        ) from error
 
 
 def _source_digest() -> str:
@@ -44,7 +46,11 @@ def _source_digest() -> str:
     import sccm.export
     import sccm.model
 
-    files = [path for package in (sccm.model, sccm.export) for path in sorted(Path(package.__path__[0]).rglob("*.py"))]
+    files = [
+        path
+        for package in (sccm.model, sccm.export)
+        for path in sorted(Path(package.__path__[0]).rglob("*.py"))
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
@@ -54,7 +60,9 @@ def as_export(model: ModelPath, precision: str = "fp32") -> Export:
     if path.suffix in (ONNX, ENGINE):
         return Export.read(path)
     if not path.is_file():
-        raise ModelError(f"There is no model at {path}. Give a .safetensors checkpoint, an .onnx or an .engine.")
+        raise ModelError(
+            f"There is no model at {path}. Give a .safetensors checkpoint, an .onnx or an .engine."
+        )
 
     def bake(out: Path) -> Export:
         try:
@@ -73,7 +81,7 @@ def as_engine(source: Export, precision: str = "fp32") -> Export:
     """The cached engine of an ONNX export, for this GPU and TensorRT."""
     from sccm.export.tensorrt import build_engines
 
-    key = [source.graph_sha256, precision, Gpu().identity()]
+    key: list[object] = [source.graph_sha256, precision, Gpu().identity()]
     return _cached(key, "model.engine", lambda out: build_engines(source, out, precision))
 
 

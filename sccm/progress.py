@@ -35,7 +35,8 @@ class Bar:
             console=console,
             disable=quiet or not console.is_terminal,
         )
-        self._task = self._bar.add_task(label, total=total, completed=done, note="")
+        self._task = self._bar.add_task(label, total=total, note="")
+        self._bar.update(self._task, completed=done)
 
     def __enter__(self) -> Self:
         self._bar.start()

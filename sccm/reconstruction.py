@@ -36,16 +36,25 @@ class Report:
     def describe(self) -> str:
         lines = [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]
         lines += [f"In no group: {name}" for name in self.unregistered]
-        lines.append(f"{self.images} panoramas; {self.verified_pairs} of {self.pairs} pairs verified, {self.new_pairs} matched now")
+        lines.append(
+            f"{self.images} panoramas; {self.verified_pairs} of {self.pairs} pairs verified, {self.new_pairs} matched now"
+        )
         for number, (names, length) in enumerate(zip(self.groups, self.mean_track_lengths, strict=True)):
             lines.append(f"sparse/{number}: {len(names)} panoramas, mean track length {length:.1f}")
         if self.unregistered and not self.groups:
-            lines.append("No model could be built. Take panoramas closer together but not from one spot, or try --pairs all.")
+            lines.append(
+                "No model could be built. Take panoramas closer together but not from one spot, or try --pairs all."
+            )
         return "\n".join(map(printable, lines))
 
 
 def _read_images(
-    matcher: Matcher, entries: list[catalogue.Entry], store: Store, options: Options, keypoints: int, report: Report
+    matcher: Matcher,
+    entries: list[catalogue.Entry],
+    store: Store,
+    options: Options,
+    keypoints: int,
+    report: Report,
 ) -> dict[str, str]:
     """The key of each usable picture, by name."""
     settings = f"{matcher.export.checkpoint_sha256} {options.quality} {options.full_sphere} {keypoints}"
@@ -64,7 +73,12 @@ def _read_images(
 
 
 def _link_pairs(
-    matcher: Matcher, missing: list[tuple[str, str]], store: Store, options: Options, ray: str | None, backend: str
+    matcher: Matcher,
+    missing: list[tuple[str, str]],
+    store: Store,
+    options: Options,
+    ray: str | None,
+    backend: str,
 ) -> None:
     jobs: Iterator[tuple[Record, Record]] = (((a, store.read(a)), (b, store.read(b))) for a, b in missing)
     if ray and missing:
@@ -96,7 +110,9 @@ def reconstruct(
     """As `sccm reconstruct`. Running it again on the same `out` redoes only what is new or changed."""
     folder, out, options = Path(folder), Path(out), Options(quality=quality, full_sphere=full_sphere)
     if pairs not in pairing.STRATEGIES and not Path(pairs).is_file():
-        raise InputError(f"--pairs must be one of {', '.join(pairing.STRATEGIES)}, or a file; {pairs} is neither.")
+        raise InputError(
+            f"--pairs must be one of {', '.join(pairing.STRATEGIES)}, or a file; {pairs} is neither."
+        )
     if out.resolve() == folder.resolve():
         raise InputError("The output folder must differ from the folder of panoramas.")
     entries, skipped = catalogue.scan(folder, Path(masks) if masks else None)

@@ -20,6 +20,11 @@ class ModelSpec:
     def graphs(self) -> list[str]:
         return ["encode", "match", *(f"align{rows}" for rows in self.align_rows)]
 
+    def outputs(self, graph: str) -> list[str]:
+        if graph == "encode":
+            return [f"feature{index}" for index in range(self.features)]
+        return ["rays" if graph == "match" else "flow", "certainty"]
+
     @property
     def picture_rows(self) -> int:
         return max((self.rows, *self.align_rows))

@@ -19,15 +19,21 @@ def _preview(view: View) -> str:
     return base64.b64encode(jpeg).decode()
 
 
-def answer(pipeline: Pipeline, upload: Upload, checkpoint: Callable[[], None]) -> tuple[MatchResult, Response]:
+def answer(
+    pipeline: Pipeline, upload: Upload, checkpoint: Callable[[], None]
+) -> tuple[MatchResult, Response]:
     files, fields, watch = upload.files, upload.fields, Stopwatch(checkpoint)
     options = Options(**fields.model_dump(exclude={"format", "points_a", "previews"}))
     with watch("read"):
-        a, b = pipeline.read_pair((files["image_a"], files["image_b"]), (files.get("mask_a"), files.get("mask_b")), options)
+        a, b = pipeline.read_pair(
+            (files["image_a"], files["image_b"]), (files.get("mask_a"), files.get("mask_b")), options
+        )
     result = match_views(a, b, options, watch, upload.points_a)
     with watch("respond"):
         if fields.format == "npz":
             headers = {"Content-Disposition": 'attachment; filename="match.npz"'}
             return result, Response(result.to_npz(), headers=headers, media_type="application/octet-stream")
         previews = {"preview_a": _preview(a), "preview_b": _preview(b)} if fields.previews else {}
-        return result, Response(json.dumps(result.to_json() | previews, allow_nan=False), media_type="application/json")
+        return result, Response(
+            json.dumps(result.to_json() | previews, allow_nan=False), media_type="application/json"
+        )

@@ -54,7 +54,9 @@ def _key_check(settings: Settings) -> Callable[..., Any]:
             return
         offered = given.credentials.encode("latin1") if given else b""
         # Digests have one length, so not even the key's length shows in the timing.
-        digests = (hashlib.sha256(key).digest() for key in (offered, settings.api_key.get_secret_value().encode()))
+        digests = (
+            hashlib.sha256(key).digest() for key in (offered, settings.api_key.get_secret_value().encode())
+        )
         if not hmac.compare_digest(*digests):
             detail = "Authorization: the API key is missing or wrong. Send 'Authorization: Bearer KEY'."
             raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
@@ -109,13 +111,17 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
             with queue.upload_slot():
                 upload = await uploads.receive(request, settings, cleanup)
             uploaded = time.perf_counter()
-            result, response = await queue.run(request, lambda checkpoint: answer(pipeline, upload, checkpoint))
+            result, response = await queue.run(
+                request, lambda checkpoint: answer(pipeline, upload, checkpoint)
+            )
         waited = max(0, time.perf_counter() - uploaded - sum(result.timings.values()))
         timings = {"upload": uploaded - start, "queue": waited, **result.timings}
         for stage, seconds in timings.items():
             metrics.stages.labels(stage).observe(seconds)
         metrics.results.labels(result.status).inc()
-        response.headers["Server-Timing"] = ", ".join(f"{name};dur={1000 * value:.1f}" for name, value in timings.items())
+        response.headers["Server-Timing"] = ", ".join(
+            f"{name};dur={1000 * value:.1f}" for name, value in timings.items()
+        )
         response.headers["Cache-Control"] = "no-store"
         return response
 
@@ -133,7 +139,9 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     @app.get("/info", dependencies=keyed, responses=_NO_KEY | _LOADING)
     async def info() -> schemas.Info:
         """The model, the backend and device really in use, and the limits."""
-        limits = schemas.Limits(file_bytes=MAX_BYTES, pixels=MAX_PIXELS, matches=MAX_MATCHES, queue=settings.queue)
+        limits = schemas.Limits(
+            file_bytes=MAX_BYTES, pixels=MAX_PIXELS, matches=MAX_MATCHES, queue=settings.queue
+        )
         return schemas.Info(version=__version__, limits=limits, **ready().info)
 
     text: dict[int | str, dict[str, Any]] = {200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}

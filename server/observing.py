@@ -21,8 +21,12 @@ class Metrics:
         registry = self.registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.requests = Counter("sccm_requests", "Requests answered", ["route", "code"], registry=registry)
-        self.seconds = Histogram("sccm_request_seconds", "Time a request", ["route"], buckets=_BUCKETS, registry=registry)
-        self.stages = Histogram("sccm_stage_seconds", "Time a stage", ["stage"], buckets=_BUCKETS, registry=registry)
+        self.seconds = Histogram(
+            "sccm_request_seconds", "Time a request", ["route"], buckets=_BUCKETS, registry=registry
+        )
+        self.stages = Histogram(
+            "sccm_stage_seconds", "Time a stage", ["stage"], buckets=_BUCKETS, registry=registry
+        )
         self.results = Counter("sccm_results", "Pairs matched", ["status"], registry=registry)
         Gauge("sccm_queue_depth", "Pairs running or waiting", registry=registry).set_function(queued)
 
@@ -44,7 +48,9 @@ class Observer:
             nonlocal code
             if message["type"] == "http.response.start":
                 code = message["status"]
-                MutableHeaders(scope=message).update({"X-Request-ID": identifier, "X-Content-Type-Options": "nosniff"})
+                MutableHeaders(scope=message).update(
+                    {"X-Request-ID": identifier, "X-Content-Type-Options": "nosniff"}
+                )
             await send(message)
 
         try:

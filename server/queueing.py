@@ -54,7 +54,9 @@ class WorkQueue:
     async def _take_turn(self, gone: "asyncio.Task[None]") -> None:
         turn = asyncio.ensure_future(self._free.acquire())
         try:
-            await asyncio.wait((turn, gone), timeout=self._settings.queue_seconds, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait(
+                (turn, gone), timeout=self._settings.queue_seconds, return_when=asyncio.FIRST_COMPLETED
+            )
         finally:
             missed = turn.cancel()
         if missed:

@@ -28,7 +28,9 @@ class MatchFields(BaseModel):
     dense: bool = Field(True, description="`false` leaves out the warp and the certainty.")
     full_sphere: bool = Field(False, description="A picture that is not 2:1 still covers 360 x 180 degrees.")
     symmetric: bool = Field(False, description="Also return the warp from B to A.")
-    previews: bool = Field(False, description="With `json`, also return both pictures as placed on the sphere.")
+    previews: bool = Field(
+        False, description="With `json`, also return both pictures as placed on the sphere."
+    )
     points_a: str = Field("", description="Pixels of A to find in B, as JSON: [[x, y], ...].")
 
 
@@ -92,7 +94,9 @@ def problems(**reasons: str) -> dict[int | str, dict[str, Any]]:
 
 def match_request() -> dict[str, Any]:
     """The body is streamed by hand, so FastAPI cannot describe it by itself."""
-    files = {name: {"type": "string", "format": "binary", "description": text} for name, text in FILE_PARTS.items()}
+    files = {
+        name: {"type": "string", "format": "binary", "description": text} for name, text in FILE_PARTS.items()
+    }
     schema = {
         "title": "MatchRequest",
         "type": "object",

@@ -21,7 +21,9 @@ def _listen(settings: Settings) -> socket.socket:
         listener = socket.create_server((settings.host, settings.port), family=family, backlog=512)
     except OSError as error:
         where = f"{settings.host}:{settings.port}"
-        raise UnavailableError(f"Cannot listen on {where}: {error.strerror}. Choose another --port or --host.") from error
+        raise UnavailableError(
+            f"Cannot listen on {where}: {error.strerror}. Choose another --port or --host."
+        ) from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 
@@ -33,7 +35,9 @@ def serve(settings: Settings, load: Callable[[], Loaded]) -> None:
     logging.getLogger("python_multipart").setLevel(logging.ERROR)
     app, listener, failures = create_app(settings), _listen(settings), list[Exception]()
     patience = int(settings.queue_seconds) + 30
-    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False, timeout_graceful_shutdown=patience))
+    server = uvicorn.Server(
+        uvicorn.Config(app, log_level="warning", access_log=False, timeout_graceful_shutdown=patience)
+    )
     host, port = listener.getsockname()[:2]
 
     def warm_up() -> None:
@@ -46,7 +50,9 @@ def serve(settings: Settings, load: Callable[[], Loaded]) -> None:
         else:
             app.state.loaded = loaded
             address = f"[{host}]" if ":" in host else host
-            say(f"Ready on http://{address}:{port} ({loaded.info['backend']} backend on {loaded.info['device']})")
+            say(
+                f"Ready on http://{address}:{port} ({loaded.info['backend']} backend on {loaded.info['device']})"
+            )
 
     # Uvicorn raises the signal again once it has drained; a drained stop is a success.
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import difflib
-import io
 import json
 import tempfile
 from dataclasses import dataclass
@@ -54,7 +53,9 @@ class _Parts:
         key, self._name = b"content-disposition", ""
         for line in self._headers.split(b"\n"):
             if line.lower().startswith(key):
-                self._name = parse_options_header(bytes(line[len(key) :]))[1].get(b"name", b"").decode("latin1")
+                self._name = (
+                    parse_options_header(bytes(line[len(key) :]))[1].get(b"name", b"").decode("latin1")
+                )
         self._headers.clear()
         if self._name not in _PARTS:
             close = difflib.get_close_matches(self._name[:40], _PARTS, 1)
@@ -62,8 +63,7 @@ class _Parts:
             raise HTTPException(422, f"{self._name[:40]!a} is not a part of this request. {hint}")
         if self._name in self.found:
             raise HTTPException(422, f"{self._name}: given twice. Send it once.")
-        spool: Any = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES) if self._name in FILE_PARTS else io.BytesIO()  # noqa: SIM115
-        self.found[self._name] = self._cleanup.enter_context(spool)
+        self.found[self._name] = self._cleanup.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))  # noqa: SIM115
 
     def on_part_data(self, data: bytes, start: int, end: int) -> None:
         size = self.found[self._name].tell() + end - start
@@ -104,7 +104,9 @@ def _read_fields(parts: dict[str, IO[bytes]]) -> tuple[MatchFields, Any]:
     try:
         fields = MatchFields.model_validate({name: text for name, text in texts.items() if text})
     except ValidationError as error:
-        raise HTTPException(422, " ".join(f"{item['loc'][0]}: {item['msg']}." for item in error.errors())) from None
+        raise HTTPException(
+            422, " ".join(f"{item['loc'][0]}: {item['msg']}." for item in error.errors())
+        ) from None
     try:
         return fields, json.loads(fields.points_a) if fields.points_a else None
     except (ValueError, RecursionError):
@@ -125,10 +127,16 @@ async def receive(request: Request, settings: Settings, cleanup: contextlib.Exit
     except (FormParserError, ValueError):
         parts.complete = False
     if not parts.complete:
-        raise HTTPException(422, "The multipart body is malformed or cut off. Send image_a and image_b again.")
+        raise HTTPException(
+            422, "The multipart body is malformed or cut off. Send image_a and image_b again."
+        )
     for name in REQUIRED_PARTS:
         if name not in parts.found:
             raise HTTPException(422, f"{name}: missing. Send it as a file, as curl -F {name}=@FILE does.")
     # A form's unused file input arrives as an empty part.
-    files = {name: file for name, file in parts.found.items() if name in REQUIRED_PARTS or (name in FILE_PARTS and file.tell())}
+    files = {
+        name: file
+        for name, file in parts.found.items()
+        if name in REQUIRED_PARTS or (name in FILE_PARTS and file.tell())
+    }
     return Upload(files, *_read_fields(parts.found))

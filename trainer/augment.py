@@ -23,7 +23,9 @@ class Shot:
     def cover(self, where: Array, pixels: Array) -> None:
         """Paint over the scene where the uint8 map `where` is not zero."""
         self.image = cv2.copyTo(pixels, where, self.image)
-        self.depth[cv2.resize(where, self.depth.shape[::-1], interpolation=cv2.INTER_NEAREST) > 0] = UNMATCHABLE
+        self.depth[cv2.resize(where, self.depth.shape[::-1], interpolation=cv2.INTER_NEAREST) > 0] = (
+            UNMATCHABLE
+        )
 
     def mask(self, where: Array) -> None:
         self.cover(where, np.full_like(self.image, MASK_GREY))
@@ -67,7 +69,7 @@ def add_operator(rng: Generator, shots: list[Shot]) -> None:
         x = rng.random()
         _blobs(where, rng, np.array([x, 0.88]), rng.uniform([0.08, 0.06], [0.22, 0.14]), 3)
         _blobs(where, rng, np.array([x, rng.uniform(0.62, 0.8)]), rng.uniform([0.025, 0.07], [0.07, 0.12]), 2)
-        _blobs(where, rng, np.array([rng.random(), 0.9]), np.array([0.1, 0.07]), rng.integers(3))
+        _blobs(where, rng, np.array([rng.random(), 0.9]), np.array([0.1, 0.07]), int(rng.integers(3)))
     cloth, masked = _cloth(rng, shots[0].image), rng.random() < 0.5
     for shot in shots:
         sway = int(rng.normal(0, 0.01) * columns) * rng.integers(2)
@@ -84,7 +86,9 @@ def add_accidents(rng: Generator, shot: Shot) -> None:
         where = np.zeros((rows, columns), np.uint8)
         for _ in range(rng.integers(1, 4)):
             size = rng.uniform(0.3, 1.5)
-            _blobs(where, rng, np.array([rng.random(), 0.52 + 0.06 * size]), size * np.array([0.012, 0.07]), 4)
+            _blobs(
+                where, rng, np.array([rng.random(), 0.52 + 0.06 * size]), size * np.array([0.012, 0.07]), 4
+            )
         shot.cover(where, _cloth(rng, shot.image))
     if rng.random() < 0.07 and (sky := np.isinf(shot.depth)).any():
         clouds = rng.uniform([120, 150, 190], [220, 230, 255]) + rng.normal(0, 12, (8, 16, 1))
@@ -109,7 +113,9 @@ def photograph(rng: Generator, shots: list[Shot]) -> None:
         own_gain = gain * np.exp(balance + apart * (rng.normal(0, 0.12) + rng.normal(0, 0.03, 3)))
         curve = np.linspace(0, 1, 256)[:, None] ** (gamma * np.exp(apart * rng.normal(0, 0.07))) * own_gain
         own_mixing = np.full((3, 3), 1 / 3) if rng.random() < 0.02 else mixing
-        image = cv2.LUT(cv2.transform(shot.image, own_mixing), (curve.clip(0, 1) * 255).astype(np.uint8)[None])
+        image = cv2.LUT(
+            cv2.transform(shot.image, own_mixing), (curve.clip(0, 1) * 255).astype(np.uint8)[None]
+        )
         if rng.random() < 0.5:
             shading = (128 + rng.normal(0, 7 * apart, (4, 8, 1)).repeat(3, 2)).clip(60, 200).astype(np.uint8)
             image = cv2.multiply(image, resize(shading, rows), scale=1 / 128)

@@ -96,7 +96,9 @@ def _parse(text: str, source: object) -> Any:
 def _read(name: str, near: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
     path = next((path for path in (near / name, BUNDLED / f"{name}.yaml") if path.is_file()), None)
     if path is None:
-        names = sorted(path.relative_to(BUNDLED).with_suffix("").as_posix() for path in BUNDLED.rglob("*.yaml"))
+        names = sorted(
+            path.relative_to(BUNDLED).with_suffix("").as_posix() for path in BUNDLED.rglob("*.yaml")
+        )
         raise InputError(f"There is no config {name}. Give a YAML file or one of: {', '.join(names)}.")
     if path.resolve() in seen:
         raise InputError(f"{path} extends itself. Remove one 'extends'.")
@@ -117,7 +119,11 @@ def flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 
 
 def _explain(error: ValidationError) -> str:
-    known = [key for model in (CompactConfig(), PaperConfig()) for key, _ in flattened(TrainConfig(model=model).model_dump())]
+    known = [
+        key
+        for model in (CompactConfig(), PaperConfig())
+        for key, _ in flattened(TrainConfig(model=model).model_dump())
+    ]
     lines = []
     for problem in error.errors():
         key = ".".join(str(part) for part in problem["loc"] if part not in ("compact", "paper"))
@@ -137,7 +143,7 @@ def load_config(name: str = "compact", overrides: Iterable[str] = ()) -> TrainCo
         if not equals:
             raise InputError(f"The override '{override}' must look like key=value.")
         is_path = key in ("out", "data.folder", "model.dinov2") or (key == "init" and text != "null")
-        value = text if is_path else _parse(text, override)
+        value: Any = text if is_path else _parse(text, override)
         for part in reversed(key.split(".")):
             value = {part: value}
         values = _merged(values, value)

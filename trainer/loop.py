@@ -55,17 +55,23 @@ class Position:
 class Run:
     def __init__(self, config: TrainConfig, team: Team) -> None:
         if config.batch % team.size:
-            raise InputError(f"batch={config.batch} cannot be shared by {team.size} processes. Set a multiple.")
+            raise InputError(
+                f"batch={config.batch} cannot be shared by {team.size} processes. Set a multiple."
+            )
         self.config, self.team, self.position = config, team, Position()
         torch.manual_seed(config.seed)
         self.network = build(config.model).to(team.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.precision = autocast_type(config, team.device)
-        self.optimiser = Optimiser(self.network.trained_parameters(), config.optimiser, self.precision == torch.float16)
+        self.optimiser = Optimiser(
+            self.network.trained_parameters(), config.optimiser, self.precision == torch.float16
+        )
         self._restore()
 
         objective = objective_for(self.network, config.augment).to(team.device)
         training, held_out = read_splits(config.data.folder)
-        self.pairs = TrainingPairs(training, config.data, config.augment, objective.rows, objective.prepare, config.seed)
+        self.pairs = TrainingPairs(
+            training, config.data, config.augment, objective.rows, objective.prepare, config.seed
+        )
         self.held_out = choose_pairs(held_out, config.data.overlap, config.validation_pairs)
         if config.compile:
             objective.compile()
@@ -73,7 +79,9 @@ class Run:
         if team.size > 1:
             with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its new name is too new
                 self.objective = nn.parallel.DistributedDataParallel(objective, broadcast_buffers=False)
-        self.board: Any = require("torch.utils.tensorboard", "train").SummaryWriter(config.out) if team.leads else None
+        self.board: Any = (
+            require("torch.utils.tensorboard", "train").SummaryWriter(config.out) if team.leads else None
+        )
 
     def _restore(self) -> None:
         last = self.config.out / LAST
@@ -81,15 +89,21 @@ class Run:
             saved = Checkpoint.read(last)
             before, now = (dict(flattened(model.model_dump())) for model in (saved.config, self.config.model))
             if changed := [key for key in before | now if before.get(key) != now.get(key)]:
-                raise InputError(f"{last} is of another model ({', '.join(changed[:4])}). Set out= to a new folder.")
+                raise InputError(
+                    f"{last} is of another model ({', '.join(changed[:4])}). Set out= to a new folder."
+                )
             if not saved.training:
-                raise InputError(f"{last} holds no training state. Give it as init= and set out= to a new folder.")
+                raise InputError(
+                    f"{last} holds no training state. Give it as init= and set out= to a new folder."
+                )
             saved.fill(self.network)
             self.optimiser.restore(saved.training)
             self.position = Position(**saved.notes["position"])
             self._say(f"Resuming {last} at step {self.position.step}")
         elif self.config.init:
-            Checkpoint.read(SHIPPED if self.config.init == "shipped" else Path(self.config.init)).fill(self.network)
+            Checkpoint.read(SHIPPED if self.config.init == "shipped" else Path(self.config.init)).fill(
+                self.network
+            )
 
     def _say(self, message: str) -> None:
         if self.team.leads:
@@ -144,10 +158,15 @@ class Run:
         self.position.best = max(self.position.best, scores[self.config.best_by])
         if not self.team.leads:
             return
-        say(f"Step {self.position.step}: " + ", ".join(f"{name} {value:.3f}" for name, value in scores.items()))
+        say(
+            f"Step {self.position.step}: "
+            + ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
+        )
         self._log([{f"validation/{name}": value for name, value in scores.items()}])
         for index, picture in enumerate(pictures):
-            self.board.add_image(f"a_warped_b_certainty/{index}", picture, self.position.step, dataformats="HWC")
+            self.board.add_image(
+                f"a_warped_b_certainty/{index}", picture, self.position.step, dataformats="HWC"
+            )
         if improved:
             checkpoint.save(self.network, self.config.out / BEST, validation=scores, **self._notes())
 
@@ -158,7 +177,9 @@ class Run:
     def train(self) -> bool:
         config, position, recent = self.config, self.position, []
         if position.progress(config) == 1:
-            self._say(f"{config.out} has used its budget. Raise steps or minutes, or set out= to a new folder.")
+            self._say(
+                f"{config.out} has used its budget. Raise steps or minutes, or set out= to a new folder."
+            )
             return True
         bar = Bar("Training", 1, position.progress(config), quiet=not self.team.leads)
         with bar, stop_requests() as asked:
@@ -166,7 +187,9 @@ class Run:
             for batch in self._batches():
                 recent.append(self._step(batch))
                 # Every process must reach the same decisions, so they share one clock and one stop.
-                stopping, seconds = self.team.total([asked.is_set(), (time.monotonic() - clock) * self.team.leads])
+                stopping, seconds = self.team.total(
+                    [asked.is_set(), (time.monotonic() - clock) * self.team.leads]
+                )
                 position.seconds += seconds
                 finished = position.progress(config) == 1
                 loss = sum(row["loss/all"] for row in recent) / len(recent)
@@ -182,7 +205,9 @@ class Run:
                 if finished or stopping:
                     break
                 clock = time.monotonic()
-        self._say(f"The best weights are in {config.out / BEST}" if finished else "Saved. Run again to resume.")
+        self._say(
+            f"The best weights are in {config.out / BEST}" if finished else "Saved. Run again to resume."
+        )
         return finished
 
 

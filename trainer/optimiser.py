@@ -32,7 +32,9 @@ class Optimiser:
             rate = (config.fine_encoder_rate if name.startswith("vgg.") else None) or config.rate
             decay = config.weight_decay if config.kind == "adamw" else 0.0
             groups.setdefault((rate, decay), []).append(parameter)
-        adamw = [{"params": group, "lr": rate, "weight_decay": decay} for (rate, decay), group in groups.items()]
+        adamw = [
+            {"params": group, "lr": rate, "weight_decay": decay} for (rate, decay), group in groups.items()
+        ]
         betas = (0.9, 0.999 if config.kind == "adamw" else 0.98)
         self._parts: list[torch.optim.Optimizer] = [torch.optim.AdamW(adamw, betas=betas)]
         if self._matrices:

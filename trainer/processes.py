@@ -43,7 +43,9 @@ class Team:
 def join_team(config: TrainConfig) -> Iterator[Team]:
     """Alone, or as one of the processes that `torchrun` started."""
     if config.device == "cuda" and not torch.cuda.is_available():
-        raise UnavailableError("device=cuda, but PyTorch finds no GPU. Install its CUDA build or set device=cpu.")
+        raise UnavailableError(
+            "device=cuda, but PyTorch finds no GPU. Install its CUDA build or set device=cpu."
+        )
     on_gpu = config.device != "cpu" and torch.cuda.is_available()
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))) if on_gpu else torch.device("cpu")
     if on_gpu:

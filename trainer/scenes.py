@@ -39,7 +39,12 @@ class View:
             raise InputError(f"{self.depth} cannot be read: {error}") from error
         if stored is None or stored.ndim != 2:
             raise InputError(f"{self.depth} is not a depth map. Save a 2-D .npy or a one-channel 16-bit PNG.")
-        metres = np.asarray(cv2.multiply(stored, self.depth_scale, dtype=cv2.CV_32F) if stored.dtype == np.float16 else stored * self.depth_scale, np.float32)
+        metres = np.asarray(
+            cv2.multiply(stored, self.depth_scale, dtype=cv2.CV_32F)
+            if stored.dtype == np.float16
+            else stored * self.depth_scale,
+            np.float32,
+        )
         return np.asarray(np.fmax(metres, 0, out=metres))
 
 
@@ -55,7 +60,9 @@ def measure_pairs(
 ) -> list[Pair]:
     if candidates is None:
         candidates = itertools.combinations(range(len(poses)), 2)
-    return [(a, b, round(overlap(depths[a], depths[b], poses[b].relative_to(poses[a])), 4)) for a, b in candidates]
+    return [
+        (a, b, round(overlap(depths[a], depths[b], poses[b].relative_to(poses[a])), 4)) for a, b in candidates
+    ]
 
 
 def thumbnail(depth: Array, rows: int = 256) -> Array:
@@ -74,10 +81,18 @@ def write_manifest(folder: Path, views: list[dict[str, Any]], pairs: list[Pair],
 
 def _read_view(folder: Path, entry: dict[str, Any]) -> View:
     pose = Pose(np.array(entry["rotation"], float), np.array(entry["translation"], float))
-    if not is_rotation(pose.rotation) or pose.translation.shape != (3,) or not np.isfinite(pose.translation).all():
-        raise ValueError(f"{entry['image']} needs a 3x3 rotation of determinant 1 and 3 numbers of translation")
+    if (
+        not is_rotation(pose.rotation)
+        or pose.translation.shape != (3,)
+        or not np.isfinite(pose.translation).all()
+    ):
+        raise ValueError(
+            f"{entry['image']} needs a 3x3 rotation of determinant 1 and 3 numbers of translation"
+        )
     mask = folder / entry["mask"] if entry.get("mask") else None
-    view = View(folder / entry["image"], folder / entry["depth"], pose, mask, float(entry.get("depth_scale", 1)))
+    view = View(
+        folder / entry["image"], folder / entry["depth"], pose, mask, float(entry.get("depth_scale", 1))
+    )
     for path in (view.image, view.depth, view.mask):
         if path and not path.is_file():
             raise ValueError(f"{path} does not exist")

@@ -13,7 +13,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.geometry.sphere import Array
-from sccm.model.chart import channels_first, channels_last, constant, full_precision, unit, uv_of, window_offsets
+from sccm.model.chart import (
+    channels_first,
+    channels_last,
+    constant,
+    full_precision,
+    unit,
+    uv_of,
+    window_offsets,
+)
 from sccm.model.compact.layers import ResidualConvs, join, silent_linear
 
 WIDE_RADIUS, NARROW_RADIUS = 3, 2
@@ -47,12 +55,16 @@ class LocalCorrelation(nn.Module):
 
     def __init__(self, rows: int, columns: int, radius: int) -> None:
         super().__init__()
-        self.around, self.windows = (constant(torch.tensor(at)) for at in _tile_indices(rows, columns, radius))
+        self.around, self.windows = (
+            constant(torch.tensor(at)) for at in _tile_indices(rows, columns, radius)
+        )
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
         batch, rows, columns, width = a.shape
         tiles = (batch, rows // TILE, columns // TILE)
-        queries = a.reshape(batch, -1, TILE, tiles[2], TILE * width).transpose(2, 3).reshape(-1, TILE**2, width)
+        queries = (
+            a.reshape(batch, -1, TILE, tiles[2], TILE * width).transpose(2, 3).reshape(-1, TILE**2, width)
+        )
         keys = b.flatten(1, 2).index_select(1, self.around).reshape(queries.shape[0], -1, width)
         products = (queries @ keys.transpose(1, 2)).flatten(1).index_select(1, self.windows)
         return products.reshape(*tiles, TILE, -1).transpose(2, 3).reshape(batch, rows, columns, -1)
@@ -157,7 +169,9 @@ class Aligner(nn.Module):
         flow = wide_flow.detach() + _expectation(narrow_logits, self.narrow_offsets) + nudge
 
         both = self._upsample(torch.cat([flow, certainty], -1), self.blend_head(hidden).float())
-        return Alignment((raw_wide, wide_logits), wide_flow, (raw_narrow, narrow_logits), both[..., :2], both[..., 2:])
+        return Alignment(
+            (raw_wide, wide_logits), wide_flow, (raw_narrow, narrow_logits), both[..., :2], both[..., 2:]
+        )
 
     @full_precision
     def _upsample(self, values: Tensor, blend: Tensor) -> Tensor:
@@ -166,9 +180,15 @@ class Aligner(nn.Module):
         padded = channels_first(values)
         padded = torch.cat([padded[:, :, :1], padded, padded[:, :, -1:]], 2)
         padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
-        around = torch.stack([padded[..., y : y + rows, x : x + columns].flatten(2) for y in range(3) for x in range(3)], 2)
-        weights = channels_first(blend + self.bilinear.flatten()).reshape(batch, 1, 4, 9, -1).clamp(-40, 40).exp()
-        blended = ((around[:, :, None] * weights).sum(3) / weights.sum(3)).reshape(batch, 4 * width, rows, columns)
+        around = torch.stack(
+            [padded[..., y : y + rows, x : x + columns].flatten(2) for y in range(3) for x in range(3)], 2
+        )
+        weights = (
+            channels_first(blend + self.bilinear.flatten()).reshape(batch, 1, 4, 9, -1).clamp(-40, 40).exp()
+        )
+        blended = ((around[:, :, None] * weights).sum(3) / weights.sum(3)).reshape(
+            batch, 4 * width, rows, columns
+        )
         return channels_last(functional.pixel_shuffle(blended, 2))
 
 

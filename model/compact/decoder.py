@@ -34,7 +34,9 @@ def soft_correspondence(p: Tensor, rays: Tensor, radius: float) -> tuple[Tensor,
 
 def fit_heading(rays: Tensor, warp: Tensor, weights: Tensor) -> Tensor:
     moments = (rays * weights[..., None]).transpose(1, 2) @ warp
-    fitted = torch.stack([moments[:, 0, 0] + moments[:, 2, 2] + 1e-4, moments[:, 2, 0] - moments[:, 0, 2]], -1)
+    fitted = torch.stack(
+        [moments[:, 0, 0] + moments[:, 2, 2] + 1e-4, moments[:, 2, 0] - moments[:, 0, 2]], -1
+    )
     cos, sin = unit(fitted).unbind(-1)
     zero = torch.zeros_like(cos)
     return torch.stack([cos, zero, -sin, zero, zero + 1, zero, sin, zero, cos], -1).reshape(-1, 3, 3)

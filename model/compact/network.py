@@ -93,7 +93,9 @@ class CompactNetwork(Network):
         context = self.hand_down(assignment.tokens).unflatten(1, (self.decoder.rows, -1))
         hidden = self.fuse(join(detail, _doubled(context)))
         descriptors = unit(self.describe(hidden).float()).flatten(1, 2)
-        volume = Volume(descriptors, descriptors.detach() @ chart.swap_sides(descriptors.detach()).transpose(1, 2))
+        volume = Volume(
+            descriptors, descriptors.detach() @ chart.swap_sides(descriptors.detach()).transpose(1, 2)
+        )
 
         base, warp, certainty = self._start(coarse.warp.detach(), coarse.certainty, coarse.heading)
         refinements = []

@@ -1,13 +1,21 @@
 """Refinement at stride 8: each cell searches a window around its target, on the sphere."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.model import chart
-from sccm.model.chart import channels_first, channels_last, constant, full_precision, to_rays, to_uv, window_offsets
+from sccm.model.chart import (
+    channels_first,
+    channels_last,
+    constant,
+    full_precision,
+    to_rays,
+    to_uv,
+    window_offsets,
+)
 from sccm.model.compact.epipolar import line_in_window
 from sccm.model.compact.layers import RingConvs, join, silent_linear
 
@@ -43,10 +51,11 @@ class Volume(NamedTuple):
     cosines: Tensor  # (2B, N, N) with the other picture's, without gradient
 
     def read(self, index: Tensor) -> Tensor:
+        if not self.descriptors.requires_grad:
+            return self.cosines.gather(2, index).float()
+        index = index.clamp(0, self.cosines.shape[2] - 1)  # a diverged run must reach its non-finite loss
         found = self.cosines.gather(2, index).float()
-        if self.descriptors.requires_grad:
-            found = _QueryGradient.apply(self.descriptors, index, found)
-        return found
+        return cast(Tensor, _QueryGradient.apply(self.descriptors, index, found))  # type: ignore[no-untyped-call]
 
 
 class Refinement(NamedTuple):
@@ -99,7 +108,9 @@ class RefinerStep(nn.Module):
         cues = [sure, self.rays[..., 1:2].abs().expand_as(sure), warp[..., 1:2].abs(), to_line]
         votes = channels_first(torch.cat([warp - base, torch.ones_like(sure)], -1) * (sure + 0.02))
         for reach in (1, 3):
-            pooled = channels_last(functional.avg_pool2d(chart.wrap(votes, reach), 2 * reach + 1, 1, (reach, 0)))
+            pooled = channels_last(
+                functional.avg_pool2d(chart.wrap(votes, reach), 2 * reach + 1, 1, (reach, 0))
+            )
             consensus = to_uv(base + pooled[..., :3] / pooled[..., 3:])
             cues.append((chart.short_way(consensus - centre) * self.cells_per_uv).clamp(-4, 4))
         return centre, logits, torch.cat(cues, -1)

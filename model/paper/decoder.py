@@ -25,7 +25,9 @@ class AnchorDecoder(nn.Module):
     def embed(self, log_p: Tensor) -> Tensor:
         """The expected position code of each cell's match, under the row-normalised assignment."""
         p = log_p.exp()
-        return p / p.sum(-1, keepdim=True).clamp_min(1e-8) @ torch.cos(8 * math.pi * self.position(self.cells))
+        return (
+            p / p.sum(-1, keepdim=True).clamp_min(1e-8) @ torch.cos(8 * math.pi * self.position(self.cells))
+        )
 
     def forward(self, log_p: Tensor, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Anchor logits (B, N, anchors^2), the warp (B, N, 2) and the certainty logit (B, N, 1)."""

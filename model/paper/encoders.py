@@ -18,7 +18,9 @@ def resize_positions(table: Tensor, rows: int, columns: int) -> Tensor:
     """(1, 1 + n^2, C) for another grid: by scale factors with 0.1 added and no antialiasing, as RoMa does."""
     side = round((table.shape[1] - 1) ** 0.5)
     grid = table[:, 1:].transpose(1, 2).unflatten(2, (side, side))
-    grid = functional.interpolate(grid, scale_factor=((rows + 0.1) / side, (columns + 0.1) / side), mode="bicubic")
+    grid = functional.interpolate(
+        grid, scale_factor=((rows + 0.1) / side, (columns + 0.1) / side), mode="bicubic"
+    )
     return torch.cat([table[:, :1], grid.flatten(2).transpose(1, 2)], 1)
 
 
@@ -36,14 +38,21 @@ def _pretrained(config: PaperConfig) -> Any:
             torch.manual_seed(0)
             return transformers.Dinov2Model(shape)
     try:
-        model = transformers.Dinov2Model.from_pretrained(config.dinov2, use_safetensors=True, dtype=torch.float32)
+        model = transformers.Dinov2Model.from_pretrained(
+            config.dinov2, use_safetensors=True, dtype=torch.float32
+        )
     except (OSError, ValueError) as error:
         raise ModelError(
             f"DINOv2 cannot be loaded from {config.dinov2} ({str(error).splitlines()[0]}). "
             "Without access to the hub, download it elsewhere and give its folder as dinov2."
         ) from error
-    if (model.config.hidden_size, model.config.num_hidden_layers) != (config.dinov2_width, config.dinov2_layers):
-        raise ModelError(f"{config.dinov2} is not of width {config.dinov2_width} with {config.dinov2_layers} layers.")
+    if (model.config.hidden_size, model.config.num_hidden_layers) != (
+        config.dinov2_width,
+        config.dinov2_layers,
+    ):
+        raise ModelError(
+            f"{config.dinov2} is not of width {config.dinov2_width} with {config.dinov2_layers} layers."
+        )
     return model
 
 
@@ -51,7 +60,10 @@ class Dinov2(nn.Module):
     def __init__(self, config: PaperConfig) -> None:
         super().__init__()
         model, rows = _pretrained(config).requires_grad_(False), config.rows // PATCH
-        self.patches, self.class_token = model.embeddings.patch_embeddings.projection, model.embeddings.cls_token
+        self.patches, self.class_token = (
+            model.embeddings.patch_embeddings.projection,
+            model.embeddings.cls_token,
+        )
         self.positions = constant(resize_positions(model.embeddings.position_embeddings, rows, 2 * rows))
         self.layers, self.norm = model.encoder.layer, model.layernorm
         self.eval()
@@ -62,7 +74,9 @@ class Dinov2(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         """(B, 3, H, W) normalised pictures to the last block's patch tokens, (B, C, H / 14, W / 14)."""
         patches = self.patches(images)
-        tokens = torch.cat([self.class_token.expand(len(images), -1, -1), patches.flatten(2).transpose(1, 2)], 1)
+        tokens = torch.cat(
+            [self.class_token.expand(len(images), -1, -1), patches.flatten(2).transpose(1, 2)], 1
+        )
         tokens = tokens + self.positions
         for layer in self.layers:
             out = layer(tokens)

@@ -27,7 +27,12 @@ class PaperNetwork(Network):
 
     def __init__(self, config: PaperConfig, frozen: nn.Module | None = None) -> None:
         super().__init__()
-        self.config, self.rows, width, thin = config, config.rows // PATCH, config.coarse.width, config.thinning
+        self.config, self.rows, width, thin = (
+            config,
+            config.rows // PATCH,
+            config.coarse.width,
+            config.thinning,
+        )
         scales = [scale._replace(channels=max(9, scale.channels // thin)) for scale in SCALES]
         scales[0] = scales[0]._replace(channels=width)
         sources = [config.dinov2_width, *(channels // thin for channels, _ in reversed(VGG_STAGES))]
@@ -37,7 +42,9 @@ class PaperNetwork(Network):
         self.projections, self.refiners = nn.ModuleDict(), nn.ModuleDict()
         for scale, source in zip(scales, sources, strict=True):
             name, rows = str(scale.nominal), self.rows if scale is scales[0] else config.rows // scale.nominal
-            self.projections[name] = nn.Sequential(nn.Conv2d(source, scale.channels, 1), nn.BatchNorm2d(scale.channels))
+            self.projections[name] = nn.Sequential(
+                nn.Conv2d(source, scale.channels, 1), nn.BatchNorm2d(scale.channels)
+            )
             self.refiners[name] = ConvRefiner(scale, rows, config.rows, config.refiner_blocks)
         self.input_proj = nn.Linear(width, width)
         self.coarse = CoarseStage(config.coarse, self.rows)
@@ -65,7 +72,9 @@ class PaperNetwork(Network):
         for refiner, maps in zip(self.refiners.values(), [as_maps(tokens), *finer], strict=True):
             state = [warps[-1], certainties[-1]]
             if len(warps) > 1:
-                state = [functional.interpolate(part.detach(), maps.shape[-2:], mode="bilinear") for part in state]
+                state = [
+                    functional.interpolate(part.detach(), maps.shape[-2:], mode="bilinear") for part in state
+                ]
             warp, certainty = refiner(*maps.chunk(2), *state, gain)
             warps.append(warp)
             certainties.append(certainty)
@@ -80,4 +89,6 @@ class PaperNetwork(Network):
     def warps_by_stage(self, features: tuple[Tensor, ...]) -> dict[str, Tensor]:
         names = ["coarse", *(f"refiner {name}" for name in self.refiners)]
         warps = self.stages(features).warps
-        return {name: to_rays(channels_last(warp).clamp(-1, 1)) for name, warp in zip(names, warps, strict=True)}
+        return {
+            name: to_rays(channels_last(warp).clamp(-1, 1)) for name, warp in zip(names, warps, strict=True)
+        }

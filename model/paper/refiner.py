@@ -16,7 +16,13 @@ class Scale(NamedTuple):
     radius: int
 
 
-SCALES = (Scale(16, 512, 128, 7), Scale(8, 512, 64, 3), Scale(4, 256, 32, 2), Scale(2, 64, 16, 0), Scale(1, 9, 6, 0))
+SCALES = (
+    Scale(16, 512, 128, 7),
+    Scale(8, 512, 64, 3),
+    Scale(4, 256, 32, 2),
+    Scale(2, 64, 16, 0),
+    Scale(1, 9, 6, 0),
+)
 DISPLACEMENT_GAIN = 1.25
 
 
@@ -39,8 +45,12 @@ class ConvRefiner(nn.Module):
     def __init__(self, scale: Scale, rows: int, picture_rows: int, blocks: int) -> None:
         super().__init__()
         self.cells = constant(uv_of(rows, 2 * rows).float().permute(2, 0, 1))
-        self.offsets = constant(window_offsets(scale.radius) / torch.tensor([rows, rows / 2])) if scale.radius else None
-        self.step = constant(scale.nominal / (4 * torch.tensor([2.0 * picture_rows, picture_rows]))[:, None, None])
+        self.offsets = (
+            constant(window_offsets(scale.radius) / torch.tensor([rows, rows / 2])) if scale.radius else None
+        )
+        self.step = constant(
+            scale.nominal / (4 * torch.tensor([2.0 * picture_rows, picture_rows]))[:, None, None]
+        )
         width = 2 * scale.channels + scale.embedding + (0 if self.offsets is None else len(self.offsets))
         self.disp_emb = nn.Conv2d(2, scale.embedding, 1)
         self.blocks = nn.Sequential(*(self._block(width) for _ in range(blocks)))
@@ -55,7 +65,9 @@ class ConvRefiner(nn.Module):
             nn.Conv2d(width, width, 1),
         )
 
-    def forward(self, a: Tensor, b: Tensor, warp: Tensor, certainty: Tensor, gain: float) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, a: Tensor, b: Tensor, warp: Tensor, certainty: Tensor, gain: float
+    ) -> tuple[Tensor, Tensor]:
         """Updates the (B, 2, H, W) warp and the (B, 1, H, W) certainty logit."""
         change = self._head(self.blocks(self._evidence(a.float(), b.float(), warp, gain)))
         return warp + change[:, :2] * self.step, certainty + change[:, 2:]

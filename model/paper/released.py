@@ -89,7 +89,9 @@ def import_checkpoint(source: Path, out: Path, config: PaperConfig) -> str:
         raise ModelError(f"There is no file at {source}.")
     try:
         stored = torch.load(source, map_location="cpu", weights_only=True)
-        released = {name.removeprefix("module."): value for name, value in stored.get("model", stored).items()}
+        released = {
+            name.removeprefix("module."): value for name, value in stored.get("model", stored).items()
+        }
     except Exception as error:  # a damaged pickle can raise anything
         raise ModelError(
             f"{source} is not a PyTorch file of plain tensors ({type(error).__name__}). "
@@ -99,7 +101,9 @@ def import_checkpoint(source: Path, out: Path, config: PaperConfig) -> str:
     converted.notes["imported_from_sha256"] = sha256(source)
     converted.write(out)
     weights = converted.weights
-    areas = [float(torch.nn.functional.softplus(weights[f"coarse.gate_{side}.lac.alpha_raw"])) for side in "ab"]
+    areas = [
+        float(torch.nn.functional.softplus(weights[f"coarse.gate_{side}.lac.alpha_raw"])) for side in "ab"
+    ]
     return (
         f"Wrote {out}: {len(weights)} tensors converted, {len(released) - len(weights)} of a layer that is never called "
         f"left out.\nTPB exponent {float(weights['coarse.tpb.alpha']):.2f}, LAC strengths {areas[0]:.3f} and "

@@ -15,9 +15,9 @@ class CudaError(SccmError):
 
 
 @functools.cache
-def _logger(trt: Any) -> Any:
+def _logger(kind: Any) -> Any:
     """TensorRT wants one logger a process, which outlives everything else."""
-    return trt.Logger(trt.Logger.WARNING)
+    return kind(kind.WARNING)
 
 
 class Gpu:
@@ -42,7 +42,7 @@ class Gpu:
         self.runtime: Any = modules["cuda-bindings"]
         if tuple(map(int, self.trt.__version__.split(".")[:2])) < OLDEST_TENSORRT:
             raise UnavailableError(f"TensorRT {self.trt.__version__} is older than 10.12. {_REMEDY}")
-        self.logger = _logger(self.trt)
+        self.logger = _logger(self.trt.Logger)
         self.select()
 
     def call(self, name: str, *arguments: Any) -> Any:
@@ -59,4 +59,8 @@ class Gpu:
         """What an engine is tied to."""
         device = self.call("cudaGetDeviceProperties", 0)
         name = bytes(device.name).split(b"\0")[0].decode()
-        return {"tensorrt": self.trt.__version__, "gpu": name, "compute_capability": f"{device.major}.{device.minor}"}
+        return {
+            "tensorrt": self.trt.__version__,
+            "gpu": name,
+            "compute_capability": f"{device.major}.{device.minor}",
+        }

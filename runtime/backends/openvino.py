@@ -1,5 +1,6 @@
 """OpenVINO, with bf16 for the heavy layers and fp32 for everything that holds a coordinate."""
 
+import platform
 import sys
 import threading
 from typing import Any
@@ -23,7 +24,7 @@ def _import_openvino() -> Any:
 def _is_heavy(node: Any) -> bool:
     kind = node.get_type_name()
     if kind == "MatMul":
-        return min(side for port in node.inputs() for side in list(port.get_shape())[-2:]) >= MIN_SIDE
+        return min(int(side) for port in node.inputs() for side in list(port.get_shape())[-2:]) >= MIN_SIDE
     return kind in ("Convolution", "GroupConvolution")
 
 
@@ -42,13 +43,17 @@ def _lower_precision(openvino: Any, model: Any) -> None:
         kind = node.get_type_name()
         ports = node.inputs()[: 1 if kind in _MOVING else None]
         variable = {port.get_source_output().get_node().get_name() for port in ports} - constants
-        lowered = _is_heavy(node) or (kind in _FOLLOWING | _MOVING and bool(variable) and low.issuperset(variable))
+        lowered = _is_heavy(node) or (
+            kind in _FOLLOWING | _MOVING and bool(variable) and low.issuperset(variable)
+        )
         for port in ports:
             source = port.get_source_output()
             key = source.get_node().get_name(), source.get_index()
             if lowered != (key[0] in low):
                 if key not in converted:
-                    converted[key] = openvino.opset13.convert(source, openvino.Type.bf16 if lowered else openvino.Type.f32)
+                    converted[key] = openvino.opset13.convert(
+                        source, openvino.Type.bf16 if lowered else openvino.Type.f32
+                    )
                 port.replace_source_output(converted[key].output(0))
         if lowered:
             low.add(node.get_name())
@@ -59,10 +64,15 @@ class OpenVINOBackend:
     name, device = "openvino", "cpu (bf16)"
 
     def __init__(self, export: Export, threads: int | None = None) -> None:
+        if (export.spec.preset, export.precision) != ("compact", "fp32"):
+            raise UnavailableError(
+                "The openvino backend runs fp32 exports of the compact preset only. Use cpu."
+            )
         openvino = _import_openvino()
         core = openvino.Core()
-        if "BF16" not in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES") or export.precision != "fp32":
-            raise UnavailableError("The openvino backend needs a processor with bf16 and an fp32 export. Use cpu.")
+        is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+        if not is_x86 or "BF16" not in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES"):
+            raise UnavailableError("The openvino backend needs an x86 processor with bf16. Use cpu.")
         settings = {
             "INFERENCE_PRECISION_HINT": openvino.Type.dynamic,
             "INFERENCE_NUM_THREADS": threads or usable_cores(),

@@ -49,22 +49,37 @@ class _Engine:
         self._context = None  # before the engine that it belongs to
         self._engine = None
 
-    def run(self, inputs: dict[str, Array], stream: Any) -> list[Array]:
+    def run(self, inputs: dict[str, Array], names: list[str], stream: Any) -> list[Array]:
         call, kinds = self._gpu.call, self._gpu.runtime.cudaMemcpyKind
         given = {name: np.ascontiguousarray(value) for name, value in inputs.items()}
         expected = {name: (buffer.shape, buffer.dtype) for name, buffer in self.inputs.items()}
         if {name: (value.shape, value.dtype) for name, value in given.items()} != expected:
             raise ModelError(f"The engine takes {expected}, not what it was given. {_REBUILD}")
-        results = [np.empty(buffer.shape, buffer.dtype) for buffer in self.outputs.values()]
+        outputs = [self.outputs[name] for name in names]
+        results = [np.empty(buffer.shape, buffer.dtype) for buffer in outputs]
         try:
             for name, value in given.items():
                 to = self.inputs[name].pointer
-                call("cudaMemcpyAsync", to, value.ctypes.data, value.nbytes, kinds.cudaMemcpyHostToDevice, stream)
+                call(
+                    "cudaMemcpyAsync",
+                    to,
+                    value.ctypes.data,
+                    value.nbytes,
+                    kinds.cudaMemcpyHostToDevice,
+                    stream,
+                )
             assert self._context is not None
             if not self._context.execute_async_v3(stream_handle=int(stream)):
                 raise CudaError("TensorRT failed to run the engine; its log says why.")
-            for value, buffer in zip(results, self.outputs.values(), strict=True):
-                call("cudaMemcpyAsync", value.ctypes.data, buffer.pointer, value.nbytes, kinds.cudaMemcpyDeviceToHost, stream)
+            for value, buffer in zip(results, outputs, strict=True):
+                call(
+                    "cudaMemcpyAsync",
+                    value.ctypes.data,
+                    buffer.pointer,
+                    value.nbytes,
+                    kinds.cudaMemcpyDeviceToHost,
+                    stream,
+                )
         finally:  # the host arrays must outlive every copy in flight
             call("cudaStreamSynchronize", stream)
         return results
@@ -85,14 +100,15 @@ class TensorRTBackend:
             self._stream = self._gpu.call("cudaStreamCreate")
             cleanup.callback(self._gpu.call, "cudaStreamDestroy", self._stream)
             self._engines = {
-                name: _Engine(self._gpu, self._runtime, export.graph(name), cleanup) for name in self.spec.graphs
+                name: _Engine(self._gpu, self._runtime, export.graph(name), cleanup)
+                for name in self.spec.graphs
             }
             self._cleanup = cleanup.pop_all()
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
         with self._lock:  # a context serves one thread at a time
             self._gpu.select()
-            return self._engines[graph].run(inputs, self._stream)
+            return self._engines[graph].run(inputs, self.spec.outputs(graph), self._stream)
 
     def close(self) -> None:
         with self._lock:

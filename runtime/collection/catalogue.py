@@ -9,7 +9,20 @@ from pathlib import Path
 
 from sccm.errors import InputError
 
-PICTURE_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".tif", ".tiff", ".webp", ".avif", ".heic", ".heif", ".hif"}
+PICTURE_SUFFIXES = {
+    ".jpg",
+    ".jpeg",
+    ".jpe",
+    ".jfif",
+    ".png",
+    ".tif",
+    ".tiff",
+    ".webp",
+    ".avif",
+    ".heic",
+    ".heif",
+    ".hif",
+}
 MARKER = "collection.json"  # marks an output folder, which is never read as input
 
 
@@ -21,7 +34,10 @@ class Entry:
 
     def key(self, settings: str) -> str:
         """Changes when the picture, its mask or the settings do."""
-        files = [(stat.st_size, stat.st_mtime_ns) for stat in (path.stat() for path in (self.path, self.mask) if path)]
+        files = [
+            (stat.st_size, stat.st_mtime_ns)
+            for stat in (path.stat() for path in (self.path, self.mask) if path)
+        ]
         return hashlib.sha256(ascii([self.name, files, settings]).encode()).hexdigest()[:16]
 
 
@@ -38,7 +54,9 @@ def comparable(name: str) -> str:
 def _mask_of(name: str, masks: Path | None) -> Path | None:
     if masks is None or masks.is_file():
         return masks
-    return next((path for path in (masks / f"{name}.png", (masks / name).with_suffix(".png")) if path.is_file()), None)
+    return next(
+        (path for path in (masks / f"{name}.png", (masks / name).with_suffix(".png")) if path.is_file()), None
+    )
 
 
 def scan(folder: Path, masks: Path | None) -> tuple[list[Entry], dict[str, str]]:
@@ -58,7 +76,11 @@ def scan(folder: Path, masks: Path | None) -> tuple[list[Entry], dict[str, str]]
         folders[:] = sorted(name for name in folders if not name.startswith("."))
         for path in (here / name for name in files if not name.startswith(".")):
             name = path.relative_to(folder).as_posix()
-            is_mask = path.suffix == ".png" and Path(path.stem).suffix.lower() in PICTURE_SUFFIXES and path.stem in files
+            is_mask = (
+                path.suffix == ".png"
+                and Path(path.stem).suffix.lower() in PICTURE_SUFFIXES
+                and path.stem in files
+            )
             if is_mask or path.resolve() == excluded:
                 continue
             if path.suffix.lower() not in PICTURE_SUFFIXES or not path.is_file():
@@ -68,5 +90,7 @@ def scan(folder: Path, masks: Path | None) -> tuple[list[Entry], dict[str, str]]
             else:
                 entries.append(Entry(name, path, _mask_of(name, masks)))
     if masks and entries and not any(entry.mask for entry in entries):
-        raise InputError(f"{masks} holds no mask for any picture. The mask of {entries[0].name} is {entries[0].name}.png.")
+        raise InputError(
+            f"{masks} holds no mask for any picture. The mask of {entries[0].name} is {entries[0].name}.png."
+        )
     return sorted(entries, key=lambda entry: (natural(entry.name), entry.name)), skipped

@@ -25,7 +25,9 @@ class Worker:
         with tempfile.TemporaryDirectory() as folder:
             for name, content in files.items():
                 (Path(folder) / name).write_bytes(content)
-            self._linker = Linker(open_backend(Export.read(Path(folder) / model), backend, threads=1), options)
+            self._linker = Linker(
+                open_backend(Export.read(Path(folder) / model), backend, threads=1), options
+            )
 
     def link(self, first: Record, second: Record) -> bytes:
         return self._linker.link(first, second)
@@ -36,7 +38,9 @@ def _connect(ray: Any, address: str) -> None:
     try:
         ray.init(address, logging_level="error", log_to_driver=False, **(local if address == "local" else {}))
     except (ConnectionError, ValueError) as error:
-        raise UnavailableError(f"No Ray cluster answers at {address} ({error}). Start one, or give 'local'.") from error
+        raise UnavailableError(
+            f"No Ray cluster answers at {address} ({error}). Start one, or give 'local'."
+        ) from error
 
 
 def link_on_cluster(
@@ -52,7 +56,9 @@ def link_on_cluster(
         paths = [sidecar_path(export.path), *map(export.graph, export.spec.graphs)]
         files, resources = ray.put({path.name: path.read_bytes() for path in paths}), ray.cluster_resources()
         gpus = int(resources.get("GPU", 0)) if backend in ("auto", "cuda", "tensorrt") else 0
-        actor = ray.remote(num_cpus=1, num_gpus=min(gpus, 1), max_restarts=RESTARTS, max_task_retries=RESTARTS)(Worker)
+        actor = ray.remote(
+            num_cpus=1, num_gpus=min(gpus, 1), max_restarts=RESTARTS, max_task_retries=RESTARTS
+        )(Worker)
         count = gpus or max(1, int(resources.get("CPU", 1)))
         say(f"Matching on {count} Ray workers")
         idle = [actor.remote(files, export.path.name, backend, options) for _ in range(count)]
@@ -69,7 +75,9 @@ def link_on_cluster(
             yield first, second, ray.get(done)
             idle.append(worker)
     except ray.exceptions.RayError as error:
-        raise UnavailableError(f"A Ray worker failed for good: {error}. Finished pairs are kept; run again.") from error
+        raise UnavailableError(
+            f"A Ray worker failed for good: {error}. Finished pairs are kept; run again."
+        ) from error
     finally:
         if ours:
             ray.shutdown()

@@ -78,5 +78,7 @@ class Linker:
             return NO_LINK.pack()
         radians = SNAP_PIXELS * np.pi / len(a.panorama.pixels)
         matches = snap(*found.warp.at(rays_a), rays_b, radians)
-        inliers = found.motion.errors(rays_a[matches[:, 0]], rays_b[matches[:, 1]]) < 0.75 * np.degrees(radians)
+        inliers = found.motion.errors(rays_a[matches[:, 0]], rays_b[matches[:, 1]]) < 0.75 * np.degrees(
+            radians
+        )
         return Link(matches, inliers, found.motion if inliers.sum() >= MIN_INLIERS else None).pack()

@@ -33,7 +33,9 @@ def _geometry(link: Link) -> Any:
     return geometry
 
 
-def _add_image(database: Any, number: int, name: str, image: Summary, cameras: dict[tuple[int, int], Any]) -> None:
+def _add_image(
+    database: Any, number: int, name: str, image: Summary, cameras: dict[tuple[int, int], Any]
+) -> None:
     if image.sphere_size not in cameras:
         camera = cameras[image.sphere_size] = colmap.camera(*image.sphere_size)
         camera.has_prior_focal_length = True
@@ -78,8 +80,14 @@ def _incremental(database: Path, scratch: str, images: Sequence[Summary]) -> dic
     """COLMAP's limits are in pixels, and its defaults assume keypoints found at the picture's full size."""
     pixels = REPROJECTION_DEGREES * max(image.sphere_size[0] for image in images) / 360
     options = pycolmap.IncrementalPipelineOptions(
-        min_model_size=2, extract_colors=False, random_seed=0, num_threads=usable_cores(), ba_global_frames_ratio=1.4,
-        ba_global_points_ratio=1.4, ba_global_max_refinements=2, ba_local_function_tolerance=1e-4,
+        min_model_size=2,
+        extract_colors=False,
+        random_seed=0,
+        num_threads=usable_cores(),
+        ba_global_frames_ratio=1.4,
+        ba_global_points_ratio=1.4,
+        ba_global_max_refinements=2,
+        ba_local_function_tolerance=1e-4,
         ba_global_function_tolerance=1e-5,
     )
     mapper, triangulation = options.mapper, options.triangulation
@@ -95,7 +103,9 @@ def _incremental(database: Path, scratch: str, images: Sequence[Summary]) -> dic
         def advance() -> None:
             bar.update(min(next(placed), len(images)))
 
-        return dict(pycolmap.incremental_mapping(database, scratch, scratch, options, next_image_callback=advance))
+        return dict(
+            pycolmap.incremental_mapping(database, scratch, scratch, options, next_image_callback=advance)
+        )
 
 
 def map_database(database: Path, images: Sequence[Summary]) -> list[Any]:

@@ -32,7 +32,10 @@ def draw_plan(points: Array, colours: Array, cameras: Array, path: Path) -> None
     """From above: x to the right, z up the page."""
     low, high = cameras.min(0), cameras.max(0)
     if len(points):
-        low, high = np.minimum(low, np.quantile(points, 0.03, 0)), np.maximum(high, np.quantile(points, 0.97, 0))
+        low, high = (
+            np.minimum(low, np.quantile(points, 0.03, 0)),
+            np.maximum(high, np.quantile(points, 0.97, 0)),
+        )
     scale = 0.9 * PLAN_SIZE / max((high - low)[::2].max(), 1e-9)
 
     def on_page(places: Array) -> list[list[int]]:
@@ -63,9 +66,13 @@ def write_models(models: list[Any], out: Path) -> list[list[str]]:
     write_json(out / "poses.json", stamp("poses", 1) | {"groups": groups})
     if models:
         points = models[0].points3D.values()
-        places, colours = (np.reshape([getattr(point, part) for point in points], (-1, 3)) for part in ("xyz", "color"))
+        places, colours = (
+            np.reshape([getattr(point, part) for point in points], (-1, 3)) for part in ("xyz", "color")
+        )
         write_ply(out / "points.ply", places, colours)
-        draw_plan(places, colours, np.array([pose["centre"] for pose in groups[0].values()]), out / "plan.png")
+        draw_plan(
+            places, colours, np.array([pose["centre"] for pose in groups[0].values()]), out / "plan.png"
+        )
     else:
         for stale in ("points.ply", "plan.png"):
             (out / stale).unlink(missing_ok=True)
@@ -74,5 +81,9 @@ def write_models(models: list[Any], out: Path) -> list[list[str]]:
 
 def _describe(image: Any) -> dict[str, Any]:
     pose = image.cam_from_world()
-    parts = {"rotation": pose.rotation.matrix(), "translation": pose.translation, "centre": image.projection_center()}
+    parts = {
+        "rotation": pose.rotation.matrix(),
+        "translation": pose.translation,
+        "centre": image.projection_center(),
+    }
     return {name: values.tolist() for name, values in parts.items()}

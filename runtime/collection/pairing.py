@@ -45,7 +45,9 @@ def descriptors_of(images: Sequence[Summary]) -> Array:
 def by_retrieval(images: Sequence[Summary], neighbours: int) -> Pairs:
     descriptors = descriptors_of(images)
     return _ordered(
-        (a, int(b)) for a, row in enumerate(descriptors) for b in np.argsort(-(descriptors @ row))[: neighbours + 1]
+        (a, int(b))
+        for a, row in enumerate(descriptors)
+        for b in np.argsort(-(descriptors @ row))[: neighbours + 1]
     )
 
 
@@ -73,8 +75,12 @@ def _readings(line: str) -> Iterator[tuple[str, str]]:
 
 def read_list(path: Path, names: Sequence[str], skipped: Sequence[str] = ()) -> Pairs:
     """Two names a line, as hloc writes them, or as a spreadsheet does. Pairs with a skipped file are dropped."""
-    numbers = {comparable(name): -1 for name in skipped} | {comparable(name): at for at, name in enumerate(names)}
-    lines = [(at, comparable(line.strip().rstrip(",;"))) for at, line in enumerate(read_text(path).split("\n"), 1)]
+    numbers = {comparable(name): -1 for name in skipped} | {
+        comparable(name): at for at, name in enumerate(names)
+    }
+    lines = [
+        (at, comparable(line.strip().rstrip(",;"))) for at, line in enumerate(read_text(path).split("\n"), 1)
+    ]
     pairs, may_be_header = [], True
     for number, line in lines:
         cuts = [(comparable(a), comparable(b)) for a, b in _readings(line)]

@@ -35,10 +35,14 @@ def find_keypoints(panorama: Panorama, count: int) -> Array:
     grey = cv2.GaussianBlur(cv2.copyMakeBorder(grey, 0, 0, margin, margin, cv2.BORDER_WRAP), (0, 0), 0.8)
     detail = grey - cv2.blur(grey, (25, 25))
     evened = detail / np.sqrt(np.sqrt(cv2.blur(detail * detail, (49, 49)) + 16))
-    allowed = np.ones((rows, 2 * rows), np.uint8) if panorama.valid is None else panorama.valid.astype(np.uint8)
+    allowed = (
+        np.ones((rows, 2 * rows), np.uint8) if panorama.valid is None else panorama.valid.astype(np.uint8)
+    )
     allowed = cv2.erode(allowed, np.ones((9, 9), np.uint8))
     allowed[row_areas(rows) < np.cos(np.radians(MAX_LATITUDE))] = 0
-    corners = cv2.goodFeaturesToTrack(evened, count, 0.002, KEYPOINT_SPACING, mask=np.pad(allowed, ((0, 0), (margin, margin))))
+    corners = cv2.goodFeaturesToTrack(
+        evened, count, 0.002, KEYPOINT_SPACING, mask=np.pad(allowed, ((0, 0), (margin, margin)))
+    )
     if corners is None:
         return np.zeros((0, 3), np.float32)
     places = corners.reshape(-1, 2) + np.array([0.5 - margin, 0.5])
@@ -62,7 +66,12 @@ def describe(view: View) -> Array:
 def pack(view: View, keypoints: int) -> bytes:
     panorama, file = view.panorama, io.BytesIO()
     rays = find_keypoints(panorama, keypoints)
-    options = [cv2.IMWRITE_JPEG_QUALITY, 96, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
+    options = [
+        cv2.IMWRITE_JPEG_QUALITY,
+        96,
+        cv2.IMWRITE_JPEG_SAMPLING_FACTOR,
+        cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444,
+    ]
     np.savez(
         file,
         jpeg=cv2.imencode(".jpg", panorama.pixels[..., ::-1], options)[1],
@@ -81,11 +90,19 @@ def pack(view: View, keypoints: int) -> bytes:
 def unpack_summary(record: bytes) -> Summary:
     with np.load(io.BytesIO(record)) as stored:
         width, height = (stored["size"] / stored["placement"][2:]).round().astype(int).tolist()
-        return Summary(stored["keypoints"], stored["colours"], stored["descriptor"], (width, height), stored["gps"])
+        return Summary(
+            stored["keypoints"], stored["colours"], stored["descriptor"], (width, height), stored["gps"]
+        )
 
 
 def unpack_panorama(record: bytes) -> Panorama:
     with np.load(io.BytesIO(record)) as stored:
         pixels = cv2.imdecode(stored["jpeg"], cv2.IMREAD_COLOR_RGB)
-        valid = np.unpackbits(stored["valid"]).view(bool).reshape(pixels.shape[:2]) if stored["valid"].size else None
-        return Panorama(pixels, valid, tuple(stored["size"].tolist()), Placement(*stored["placement"]), stored["down"])
+        valid = (
+            np.unpackbits(stored["valid"]).view(bool).reshape(pixels.shape[:2])
+            if stored["valid"].size
+            else None
+        )
+        return Panorama(
+            pixels, valid, tuple(stored["size"].tolist()), Placement(*stored["placement"]), stored["down"]
+        )

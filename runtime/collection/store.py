@@ -17,7 +17,9 @@ class Store:
         if (out / MARKER).exists():
             read_stamped(out / MARKER, "collection", VERSION)
         elif taken := [name for name in OUTPUTS if (out / name).exists()]:
-            raise InputError(f"{out / taken[0]} was not made by this command and would be replaced. Choose another folder.")
+            raise InputError(
+                f"{out / taken[0]} was not made by this command and would be replaced. Choose another folder."
+            )
         else:
             write_json(out / MARKER, stamp("collection", VERSION))
 

@@ -6,14 +6,17 @@ from typing import Annotated
 import typer
 
 from sccm import __version__
-from sccm.cli import data, exporting, matching, training
+from sccm.cli import bench, data, exporting, matching, training
 from sccm.errors import SccmError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 app.add_typer(matching.app)
 app.add_typer(training.app)
 app.add_typer(exporting.app, name="export")
 app.add_typer(data.app, name="data")
+app.add_typer(bench.app, name="bench")
 
 
 def _show_version(asked: bool) -> None:
@@ -23,7 +26,9 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _about(_: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False) -> None:
+def _about(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
     """Dense matching and relative pose for 360-degree panoramas."""
 
 

@@ -46,7 +46,9 @@ def import_dataset(
     kind: Annotated[str, Argument(help="matterport3d, stanford2d3d or holo360d.")],
     source: Annotated[Path, Argument(help="The dataset as unpacked.")],
     out: Annotated[Path, Option("--out", "-o", help="Run again with the same folder to resume.")],
-    splits: Annotated[Path | None, Option(help="A folder with scenes_train.txt, scenes_val.txt, scenes_test.txt.")] = None,
+    splits: Annotated[
+        Path | None, Option(help="A folder with scenes_train.txt, scenes_val.txt, scenes_test.txt.")
+    ] = None,
     rows: Annotated[int, Option(min=32, help="Larger panoramas are reduced to this height.")] = 512,
 ) -> None:
     """Convert a public dataset to the project's format."""

@@ -17,8 +17,12 @@ def match(
     a: Annotated[Path, Argument(help="An equirectangular panorama.")],
     b: Annotated[Path, Argument(help="The other one.")],
     out: Annotated[Path | None, Option("--out", "-o", help="Write the whole result as .npz.")] = None,
-    plot: Annotated[Path | None, Option(help="Draw the matches, the warp and the certainty (.jpg or .png).")] = None,
-    ply: Annotated[Path | None, Option(help="Triangulate the certain pixels into a coloured point cloud.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Draw the matches, the warp and the certainty (.jpg or .png).")
+    ] = None,
+    ply: Annotated[
+        Path | None, Option(help="Triangulate the certain pixels into a coloured point cloud.")
+    ] = None,
     mask_a: Annotated[Path | None, Option(help="Black means ignore.")] = None,
     mask_b: Path | None = None,
     num_matches: int = 2000,
@@ -26,7 +30,9 @@ def match(
     quality: QualityName = "standard",
     full_sphere: FullSphere = False,
     symmetric: Annotated[bool, Option("--symmetric", help="Also compute the warp from B to A.")] = False,
-    as_json: Annotated[bool, Option("--json", help="Print the result, without the dense maps, as JSON.")] = False,
+    as_json: Annotated[
+        bool, Option("--json", help="Print the result, without the dense maps, as JSON.")
+    ] = False,
     model: Model = None,
     backend: BackendName = "auto",
 ) -> None:
@@ -67,7 +73,9 @@ def serve(
     settings = read_settings(host=host, port=port, model=model, backend=backend, threads=threads, queue=queue)
 
     def load() -> Loaded:
-        matcher = Matcher(settings.model, settings.backend, threads=settings.threads, precision=settings.precision)
+        matcher = Matcher(
+            settings.model, settings.backend, threads=settings.threads, precision=settings.precision
+        )
         return Loaded(matcher.pipeline, matcher.info)
 
     serving.serve(settings, load)
@@ -76,13 +84,23 @@ def serve(
 @app.command()
 def reconstruct(
     folder: Annotated[Path, Argument(help="Panoramas, in sub-folders too.")],
-    out: Annotated[Path, Option("--out", "-o", help="Run again with the same folder to resume or to add images.")],
-    pairs: Annotated[str, Option(help="auto, all, sequential, gps, retrieval, or the path of a pair list.")] = "auto",
+    out: Annotated[
+        Path, Option("--out", "-o", help="Run again with the same folder to resume or to add images.")
+    ],
+    pairs: Annotated[
+        str, Option(help="auto, all, sequential, gps, retrieval, or the path of a pair list.")
+    ] = "auto",
     neighbours: Annotated[int, Option(min=1, help="Partners that each strategy picks for an image.")] = 4,
-    masks: Annotated[Path | None, Option(help="A folder in COLMAP's naming (NAME.jpg.png), or one mask for all.")] = None,
+    masks: Annotated[
+        Path | None, Option(help="A folder in COLMAP's naming (NAME.jpg.png), or one mask for all.")
+    ] = None,
     keypoints: Annotated[int, Option(min=100, max=20_000, help="Keypoints an image.")] = 2000,
-    mapping: Annotated[bool, Option("--map/--no-map", help="--no-map stops once the database is written.")] = True,
-    ray: Annotated[str | None, Option(help="Spread the pairs over the Ray cluster at this address, or 'local'.")] = None,
+    mapping: Annotated[
+        bool, Option("--map/--no-map", help="--no-map stops once the database is written.")
+    ] = True,
+    ray: Annotated[
+        str | None, Option(help="Spread the pairs over the Ray cluster at this address, or 'local'.")
+    ] = None,
     quality: QualityName = "standard",
     full_sphere: FullSphere = False,
     model: Model = None,

@@ -7,9 +7,15 @@ from typer import Option
 
 Model = Annotated[
     Path | None,
-    Option(envvar="SCCM_MODEL", help="A checkpoint, an .onnx export or an .engine. Default: the shipped model."),
+    Option(
+        envvar="SCCM_MODEL", help="A checkpoint, an .onnx export or an .engine. Default: the shipped model."
+    ),
 ]
-BackendName = Annotated[str, Option("--backend", envvar="SCCM_BACKEND", help="auto, tensorrt, cuda, openvino or cpu.")]
+BackendName = Annotated[
+    str, Option("--backend", envvar="SCCM_BACKEND", help="auto, tensorrt, cuda, openvino or cpu.")
+]
 QualityName = Annotated[str, Option("--quality", help="standard, or fast for one pass over upright cameras.")]
-FullSphere = Annotated[bool, Option("--full-sphere", help="Pictures that are not 2:1 still cover the whole sphere.")]
+FullSphere = Annotated[
+    bool, Option("--full-sphere", help="Pictures that are not 2:1 still cover the whole sphere.")
+]
 Seed = Annotated[int, Option(min=0, help="Same inputs and seed, same answer.")]

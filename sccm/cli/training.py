@@ -14,8 +14,12 @@ STOPPED = 130
 
 @app.command()
 def train(
-    overrides: Annotated[list[str] | None, Argument(help="Settings such as minutes=30 data.folder=my/scenes.")] = None,
-    config: Annotated[str, Option("--config", "-c", help="A YAML file, or a bundled config's name.")] = "compact",
+    overrides: Annotated[
+        list[str] | None, Argument(help="Settings such as minutes=30 data.folder=my/scenes.")
+    ] = None,
+    config: Annotated[
+        str, Option("--config", "-c", help="A YAML file, or a bundled config's name.")
+    ] = "compact",
 ) -> None:
     """Train, or resume the run in the config's `out` folder."""
     from sccm.trainer.config import load_config
@@ -33,12 +37,18 @@ def evaluate(
     out: Annotated[Path | None, Option("--out", "-o", help="A folder for report.json and the plots.")] = None,
     model: Model = None,
     backend: Annotated[str, Option(help="As for serve, or torch to run a checkpoint unexported.")] = "auto",
-    quality: Annotated[str, Option(help="standard, fast, or plain: one pass and no search, as in the paper.")] = "standard",
+    quality: Annotated[
+        str, Option(help="standard, fast, or plain: one pass and no search, as in the paper.")
+    ] = "standard",
     pairs: Annotated[int | None, Option(min=1, help="Score a seeded sample of this many pairs.")] = None,
     overlap: Annotated[tuple[float, float], Option(help="The range of overlap of the pairs.")] = (0.3, 0.8),
-    tilt: Annotated[list[float] | None, Option(help="Also score with both pitched by these degrees; repeatable.")] = None,
+    tilt: Annotated[
+        list[float] | None, Option(help="Also score with both pitched by these degrees; repeatable.")
+    ] = None,
     unrelated: Annotated[int, Option(min=0, help="Also try this many pairs of different scenes.")] = 0,
-    stages: Annotated[bool, Option("--stages", help="Also score each refinement stage (checkpoints only).")] = False,
+    stages: Annotated[
+        bool, Option("--stages", help="Also score each refinement stage (checkpoints only).")
+    ] = False,
 ) -> None:
     """Score a model on posed RGB-D panoramas."""
     from sccm.models import open_for_evaluation
@@ -72,8 +82,12 @@ def compare(
 def import_released(
     source: Annotated[Path, Argument(help="The authors' sccm.pth.")],
     out: Annotated[Path, Option("--out", "-o", help="The .safetensors checkpoint to write.")],
-    dinov2: Annotated[str, Option(help="DINOv2-Large: a hub name or a local folder.")] = "facebook/dinov2-large",
-    check: Annotated[bool, Option("--check", help="Then match the sample pair, and fail if its pose is wrong.")] = False,
+    dinov2: Annotated[
+        str, Option(help="DINOv2-Large: a hub name or a local folder.")
+    ] = "facebook/dinov2-large",
+    check: Annotated[
+        bool, Option("--check", help="Then match the sample pair, and fail if its pose is wrong.")
+    ] = False,
 ) -> None:
     """Convert the paper's released weights."""
     from sccm.model.config import PaperConfig

@@ -7,7 +7,7 @@ import numpy as np
 from sccm.errors import InputError
 from sccm.files import stamp
 from sccm.geometry.sphere import Array
-from sccm.trainer.evaluation.report import markdown
+from sccm.tables import markdown
 
 
 def _ratios(report: dict[str, Any]) -> tuple[list[str], Array, Array]:
@@ -20,20 +20,33 @@ def _ratios(report: dict[str, Any]) -> tuple[list[str], Array, Array]:
 
 def compare(baseline: dict[str, Any], other: dict[str, Any], resamples: int = 10_000) -> dict[str, Any]:
     if [row["pair"] for row in baseline["by_pair"]] != [row["pair"] for row in other["by_pair"]]:
-        raise InputError("The two runs scored different pairs. Evaluate both on one folder with the same options.")
+        raise InputError(
+            "The two runs scored different pairs. Evaluate both on one folder with the same options."
+        )
     (names, *first), (_, *second) = _ratios(baseline), _ratios(other)
     count, rng = len(baseline["by_pair"]), np.random.default_rng(0)
 
     def values(weights: Array) -> Array:
-        return np.array([weights @ sums / np.maximum(weights @ counts, 1) for sums, counts in (first, second)])
+        return np.array(
+            [weights @ sums / np.maximum(weights @ counts, 1) for sums, counts in (first, second)]
+        )
 
     draws = (np.bincount(rng.integers(count, size=count), minlength=count) for _ in range(resamples))
     differences = np.array([np.diff(values(weights), axis=0)[0] for weights in draws])
     measures = {}
-    for name, (before, after), drawn in zip(names, values(np.ones(count)).T.tolist(), differences.T, strict=True):
+    for name, (before, after), drawn in zip(
+        names, values(np.ones(count)).T.tolist(), differences.T, strict=True
+    ):
         low, high = np.quantile(drawn, [0.025, 0.975]).tolist()
         wins = float((drawn < 0 if name == "mae" else drawn > 0).mean())
-        measures[name] = {"baseline": before, "other": after, "difference": after - before, "low": low, "high": high, "wins": wins}
+        measures[name] = {
+            "baseline": before,
+            "other": after,
+            "difference": after - before,
+            "low": low,
+            "high": high,
+            "wins": wins,
+        }
     return stamp("comparison", 1) | {"pairs": count, "resamples": resamples, "measures": measures}
 
 

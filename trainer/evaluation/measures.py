@@ -20,7 +20,11 @@ def pose_error(found: Motion | None, truth: Pose) -> float:
     moved = length(truth.translation) > 1e-6
     if found is None or (found.translation is None and moved):
         return FAILED
-    direction = degrees_between(found.translation, truth.translation) if moved and found.translation is not None else 0
+    direction = (
+        degrees_between(found.translation, truth.translation)
+        if moved and found.translation is not None
+        else 0
+    )
     return max(rotation_degrees(found.rotation, truth.rotation), float(direction))
 
 

@@ -5,20 +5,10 @@ from typing import Any
 
 from sccm.errors import require
 from sccm.files import atomic, read_stamped, write_json
+from sccm.tables import markdown
 
 VERSION = 1
 REPORT = "report.json"
-
-
-def markdown(title: str, rows: dict[str, dict[str, Any]]) -> str:
-    def cell(value: Any) -> str:
-        return "-" if value is None else f"{value:.3f}" if isinstance(value, float) else str(value)
-
-    columns = list(next(iter(rows.values())))
-    lines = [[title, *columns], *([name, *(cell(row[column]) for column in columns)] for name, row in rows.items())]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
 
 
 def _bands(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
@@ -33,7 +23,10 @@ def _bands(rows: list[dict[str, Any]]) -> dict[str, dict[str, Any]]:
 def table(results: dict[str, Any]) -> str:
     quality = results["protocol"]["quality"]
     tables = {
-        f"{len(results['by_pair'])} pairs": {"pixels": results["pixels"], "area-weighted": results["area_weighted"]},
+        f"{len(results['by_pair'])} pairs": {
+            "pixels": results["pixels"],
+            "area-weighted": results["area_weighted"],
+        },
         "Pose": {quality: results["pose"]},
         "Reconstruction": {quality: results["reconstruction"]},
         "Latitude": _bands(results["by_latitude"]),
@@ -50,7 +43,9 @@ def write(results: dict[str, Any], folder: Path) -> None:
     write_json(folder / REPORT, results)
     figure = require("matplotlib.figure", "train").Figure((12, 3.6), layout="constrained")
     curves = {
-        f"Absolute {name} (degrees)": [((row["from"] + row["to"]) / 2, row["pck1"]) for row in results[f"by_{name}"]]
+        f"Absolute {name} (degrees)": [
+            ((row["from"] + row["to"]) / 2, row["pck1"]) for row in results[f"by_{name}"]
+        ]
         for name in ("latitude", "longitude")
     }
     curves["Certainty"] = [(row["from"] + 0.05, row["within_1_degree"]) for row in results["calibration"]]

@@ -49,13 +49,19 @@ def _read(backend: Backend, view: scenes.View, turn: Array | None = None) -> Pan
     panorama = read_panorama(view.image, view.mask, rows=rows, full_sphere=True)
     if turn is None:
         return dataclasses.replace(panorama, down=None)
-    valid = None if panorama.valid is None else rotate(panorama.valid.view(np.uint8), turn, nearest=True).view(bool)
+    valid = (
+        None
+        if panorama.valid is None
+        else rotate(panorama.valid.view(np.uint8), turn, nearest=True).view(bool)
+    )
     return Panorama(rotate(panorama.pixels, turn), valid, panorama.size)
 
 
 def _match(backend: Backend, a: Panorama, b: Panorama, quality: Quality) -> tuple[Warp, Motion | None]:
     if quality != "plain":
-        found = pipeline.correspond(View(backend, a), View(backend, b), pipeline.Options(quality=quality), Stopwatch())
+        found = pipeline.correspond(
+            View(backend, a), View(backend, b), pipeline.Options(quality=quality), Stopwatch()
+        )
         return found.warp, found.motion
     warp = stages.single_pass(backend, a.pixels, b.pixels)
     rays_a, rays_b, _ = sample_matches(warp, pipeline.POSE_MATCHES, 0)
@@ -65,7 +71,10 @@ def _match(backend: Backend, a: Panorama, b: Panorama, quality: Quality) -> tupl
 def _stage_warps(backend: Any, a: Panorama, b: Panorama) -> dict[str, Warp]:
     """Of one plain pass. Only the torch backend can look inside the matching graph."""
     features = stages.encode(backend, a.pixels), stages.encode(backend, b.pixels)
-    warps = {name: Warp(rays, np.ones(rays.shape[:2], "f4")) for name, rays in backend.warps_by_stage(*features).items()}
+    warps = {
+        name: Warp(rays, np.ones(rays.shape[:2], "f4"))
+        for name, rays in backend.warps_by_stage(*features).items()
+    }
     warp = stages.match(backend, *features)[0] if backend.spec.align_rows else None
     for rows in backend.spec.align_rows:
         assert warp is not None
@@ -77,7 +86,10 @@ class _Scorer:
     def __init__(self, backend: Backend, protocol: Protocol) -> None:
         self.backend, self.protocol = backend, protocol
         self.dense, self.rows = DenseTally(), list[dict[str, Any]]()
-        self.by_stage, self.by_tilt = defaultdict[str, Histogram](Histogram), defaultdict[float, Histogram](Histogram)
+        self.by_stage, self.by_tilt = (
+            defaultdict[str, Histogram](Histogram),
+            defaultdict[float, Histogram](Histogram),
+        )
         self.tilted_poses, self.clouds = defaultdict[float, list[float]](list), Counter[str]()
 
     def add(self, name: str, first: scenes.View, second: scenes.View) -> None:
@@ -93,8 +105,12 @@ class _Scorer:
         degrees = degrees_between(warp.rays, truth)
         self.dense.add(degrees, covisible, warp.certainty, depth > 0)
         errors = degrees[covisible]
-        sums = {f"pck{limit}": int((errors < limit).sum()) for limit in THRESHOLDS} | {"mae": float(errors.sum(dtype=float))}
-        self.rows.append({"pair": name, "pixels": errors.size, "sums": sums, "pose": measures.pose_error(found, motion)})
+        sums = {f"pck{limit}": int((errors < limit).sum()) for limit in THRESHOLDS} | {
+            "mae": float(errors.sum(dtype=float))
+        }
+        self.rows.append(
+            {"pair": name, "pixels": errors.size, "sums": sums, "pose": measures.pose_error(found, motion)}
+        )
         if cloud := measures.reconstruction(warp, depth, motion):
             self.clouds.update(cloud | {"pairs": 1})
 
@@ -102,8 +118,12 @@ class _Scorer:
             self.by_stage[stage].add(degrees_between(partial.resized(rows).rays, truth)[covisible])
         for lean in self.protocol.tilts:
             pitch = rigid.tilt(lean, 90)  # of both pictures, as in supplement F
-            warp, found = _match(backend, _read(backend, first, pitch), _read(backend, second, pitch), quality)
-            self.by_tilt[lean].add(degrees_between(warp.at(rays[covisible] @ pitch.T)[0] @ pitch, truth[covisible]))
+            warp, found = _match(
+                backend, _read(backend, first, pitch), _read(backend, second, pitch), quality
+            )
+            self.by_tilt[lean].add(
+                degrees_between(warp.at(rays[covisible] @ pitch.T)[0] @ pitch, truth[covisible])
+            )
             pitched = second.pose.turned(pitch).relative_to(first.pose.turned(pitch))
             self.tilted_poses[lean].append(measures.pose_error(found, pitched))
 
@@ -140,7 +160,11 @@ def evaluate(backend: Backend, folder: Path, protocol: Protocol) -> dict[str, An
     pairs, scorer = scenes.choose_pairs(found, protocol.overlap, protocol.pairs), _Scorer(backend, protocol)
     for scene, a, b in track(pairs, "Evaluating", len(pairs)):
         scorer.add(f"{scene.folder.name}/{a}-{b}", scene.views[a], scene.views[b])
-    header = {"protocol": dataclasses.asdict(protocol), "preset": backend.spec.preset, "backend": backend.name}
+    header = {
+        "protocol": dataclasses.asdict(protocol),
+        "preset": backend.spec.preset,
+        "backend": backend.name,
+    }
     unrelated = {"unrelated": _refusals(backend, found, protocol)} if protocol.unrelated else {}
     return stamp("evaluation", VERSION) | header | unrelated | scorer.summary()
 
@@ -150,5 +174,7 @@ def check_on_sample(backend: Backend) -> str:
     a, b = (read_panorama(path, rows=backend.spec.picture_rows) for path in (samples.A, samples.B))
     error = measures.pose_error(_match(backend, a, b, "plain")[1], samples.true_motion())
     if error > SAMPLE_POSE_DEGREES:
-        raise ModelError(f"The model misses the sample pair's pose by {error:.0f} degrees. Do not rely on it.")
+        raise ModelError(
+            f"The model misses the sample pair's pose by {error:.0f} degrees. Do not rely on it."
+        )
     return f"The sample pair's pose is found to within {error:.2f} degrees."

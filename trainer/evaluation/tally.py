@@ -33,10 +33,14 @@ class Histogram:
     def summary(self) -> dict[str, float | None]:
         below = np.cumsum(self._weights)
         total = below[-1]
-        values = {f"pck{limit}": share(below[round(limit * BINS_PER_DEGREE) - 1], total) for limit in THRESHOLDS}
+        values = {
+            f"pck{limit}": share(below[round(limit * BINS_PER_DEGREE) - 1], total) for limit in THRESHOLDS
+        }
         values["mae"] = share(self._sum, total)
         for name, quantile in QUANTILES.items():
-            values[name] = float(np.searchsorted(below, quantile * total) + 0.5) / BINS_PER_DEGREE if total else None
+            values[name] = (
+                float(np.searchsorted(below, quantile * total) + 0.5) / BINS_PER_DEGREE if total else None
+            )
         return values
 
 
@@ -54,7 +58,12 @@ class Bands:
 
     def summary(self) -> list[dict[str, Any]]:
         return [
-            {"from": index * self._step, "to": (index + 1) * self._step, "pck1": share(hits, count), "mae": share(total, count)}
+            {
+                "from": index * self._step,
+                "to": (index + 1) * self._step,
+                "pck1": share(hits, count),
+                "mae": share(total, count),
+            }
             for index, (count, hits, total) in enumerate(self._sums.T)
         ]
 
@@ -70,11 +79,15 @@ class DenseTally:
     def add(self, degrees: Array, covisible: Array, certainty: Array, has_depth: Array) -> None:
         """All are (H, W). Calibration counts occluded pixels too: being sure of one is no excuse."""
         self.plain.add(degrees[covisible])
-        self.by_area.add(degrees[covisible], np.broadcast_to(row_areas(len(degrees))[:, None], degrees.shape)[covisible])
+        self.by_area.add(
+            degrees[covisible], np.broadcast_to(row_areas(len(degrees))[:, None], degrees.shape)[covisible]
+        )
         self._latitude.add(degrees, covisible, 1)
         self._longitude.add(degrees, covisible, 0)
         bins = (certainty[has_depth] * CERTAINTY_BINS).astype(int).clip(0, CERTAINTY_BINS - 1)
-        self._calibration += [np.bincount(bins, weights, CERTAINTY_BINS) for weights in (None, degrees[has_depth] < 1)]
+        self._calibration += [
+            np.bincount(bins, weights, CERTAINTY_BINS) for weights in (None, degrees[has_depth] < 1)
+        ]
 
     def summary(self) -> dict[str, Any]:
         pixels = self._calibration[0].sum()
@@ -84,7 +97,11 @@ class DenseTally:
             "by_latitude": self._latitude.summary(),
             "by_longitude": self._longitude.summary(),
             "calibration": [
-                {"from": index / CERTAINTY_BINS, "share_of_pixels": share(count, pixels), "within_1_degree": share(hits, count)}
+                {
+                    "from": index / CERTAINTY_BINS,
+                    "share_of_pixels": share(count, pixels),
+                    "within_1_degree": share(hits, count),
+                }
                 for index, (count, hits) in enumerate(self._calibration.T)
             ],
         }

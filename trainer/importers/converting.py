@@ -31,7 +31,9 @@ class Outcome:
 
     def describe(self) -> str:
         counts = f"{self.scenes} scenes, {self.views} views, {self.pairs} pairs"
-        return "\n".join([*(f"Skipped {x}" for x in self.skipped), *(f"Refused {x}" for x in self.refused), counts])
+        return "\n".join(
+            [*(f"Skipped {x}" for x in self.skipped), *(f"Refused {x}" for x in self.refused), counts]
+        )
 
 
 def _copy_picture(source: Path, target: Path, rows: int, grey: bool = False) -> None:
@@ -58,7 +60,9 @@ def _convert(frame: Frame, folder: Path, rows: int) -> Array:
     return scenes.thumbnail(depth, min(128, len(depth)))
 
 
-def _import_scene(frames: list[Frame], folder: Path, rules: selection.Rules, rows: int, outcome: Outcome) -> None:
+def _import_scene(
+    frames: list[Frame], folder: Path, rules: selection.Rules, rows: int, outcome: Outcome
+) -> None:
     kept, depths, readings, skipped = list[Frame](), list[Array](), list[list[Pose]](), list[str]()
     for frame in track(frames, folder.name, len(frames)):
         try:
@@ -89,14 +93,20 @@ def _import_scene(frames: list[Frame], folder: Path, rules: selection.Rules, row
     for index in sorted(set(range(len(kept))) - set(sound)):
         skipped.append(f"{folder.name}/{kept[index].name}: no near view confirms its pose and depth")
     views = [
-        scenes.describe_view(f"{frame.name}.jpg", f"{frame.name}.npy", pose, mask=frame.mask and f"{frame.name}.mask.png")
+        scenes.describe_view(
+            f"{frame.name}.jpg", f"{frame.name}.npy", pose, mask=frame.mask and f"{frame.name}.mask.png"
+        )
         for frame, pose in ((kept[index], chosen[index]) for index in sound)
     ]
-    pairs = selection.select_pairs([depths[index] for index in sound], [chosen[index] for index in sound], rules)
+    pairs = selection.select_pairs(
+        [depths[index] for index in sound], [chosen[index] for index in sound], rules
+    )
     scenes.write_manifest(folder, views, pairs, skipped=skipped)
 
 
-def import_dataset(kind: str, source: Path, out: Path, splits: Path | None = None, rows: int = 512) -> Outcome:
+def import_dataset(
+    kind: str, source: Path, out: Path, splits: Path | None = None, rows: int = 512
+) -> Outcome:
     if kind not in selection.DATASETS:
         raise InputError(f"There is no importer {kind!r}. Choose one of: {', '.join(selection.DATASETS)}.")
     rules, by_scene, outcome = selection.DATASETS[kind], defaultdict[str, list[Frame]](list), Outcome()
@@ -106,12 +116,20 @@ def import_dataset(kind: str, source: Path, out: Path, splits: Path | None = Non
     if not by_scene:
         raise InputError(f"{source} holds no {kind} frames. The layouts are listed in docs/training.md.")
     for name, frames in by_scene.items():
-        split = selection.split_of(frames[0], source, rules) if listed is None else listed.get(name, listed.get(name.split("_")[0]))
+        split = (
+            selection.split_of(frames[0], source, rules)
+            if listed is None
+            else listed.get(name, listed.get(name.split("_")[0]))
+        )
         if split is None:
             outcome.skipped.append(f"{name}: it is in no split list")
             continue
-        if elsewhere := [other for other in selection.SPLITS if other != split and (out / other / name).exists()]:
-            raise InputError(f"{name} is already in {out / elsewhere[0]}, but now belongs to {split}. Use a new folder.")
+        if elsewhere := [
+            other for other in selection.SPLITS if other != split and (out / other / name).exists()
+        ]:
+            raise InputError(
+                f"{name} is already in {out / elsewhere[0]}, but now belongs to {split}. Use a new folder."
+            )
         manifest = out / split / name / scenes.MANIFEST
         if not manifest.exists():
             _import_scene(frames, manifest.parent, rules, rows, outcome)

@@ -90,7 +90,13 @@ def matterport3d(root: Path) -> Iterator[Frame]:
             yield Frame(scan.name, image.stem, image, bind(_png_depth, depth, 4000), bind(_matrix_pose, pose))
     for image in sorted(root.rglob("rgb.png")):
         view = image.parent
-        yield Frame(view.parent.name, view.name, image, bind(_png_depth, view / "depth.png", 1000), bind(_two_file_pose, view))
+        yield Frame(
+            view.parent.name,
+            view.name,
+            image,
+            bind(_png_depth, view / "depth.png", 1000),
+            bind(_two_file_pose, view),
+        )
 
 
 def _stanford_pose(path: Path) -> list[Pose]:
@@ -123,6 +129,9 @@ def holo360d(root: Path) -> Iterator[Frame]:
     for image in sorted(root.rglob("rgb/[!.]*.jpg")):
         scene, name = image.parent.parent, image.stem
         kind = "mesh_depth" if (scene / "depth/mesh_depth").is_dir() else "pointcloud_depth"
-        depth, mask = functools.partial(_exr_depth, scene / "depth" / kind / f"{name}.exr"), scene / "mask" / image.name
+        depth, mask = (
+            functools.partial(_exr_depth, scene / "depth" / kind / f"{name}.exr"),
+            scene / "mask" / image.name,
+        )
         poses = functools.partial(_holo_poses, scene / "poses", name)
         yield Frame(scene.resolve().name, name, image, depth, poses, mask if mask.exists() else None)

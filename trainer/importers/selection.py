@@ -37,7 +37,12 @@ DATASETS = {
     "matterport3d": Rules(layouts.matterport3d, (61, 11, 18)),
     "stanford2d3d": Rules(layouts.stanford2d3d, (0, 0, 1)),
     "holo360d": Rules(
-        layouts.holo360d, (5, 3, 0), ("Outdoor_001", "Outdoor_004", "Outdoor_009", "Outdoor_019"), 0.5, (2, 10), 16
+        layouts.holo360d,
+        (5, 3, 0),
+        ("Outdoor_001", "Outdoor_004", "Outdoor_009", "Outdoor_019"),
+        0.5,
+        (2, 10),
+        16,
     ),
 }
 
@@ -50,7 +55,9 @@ def read_split_lists(folder: Path) -> dict[str, str]:
             if listed.setdefault(scene, split) != split:
                 raise InputError(f"{scene} is listed for both {listed[scene]} and {split} in {folder}.")
     if not listed:
-        raise InputError(f"{folder} has no scenes_train.txt, scenes_val.txt or scenes_test.txt with names in it.")
+        raise InputError(
+            f"{folder} has no scenes_train.txt, scenes_val.txt or scenes_test.txt with names in it."
+        )
     return listed
 
 
@@ -73,7 +80,9 @@ def fit_of_each(depths: Sequence[Array], poses: Sequence[Pose]) -> Array:
     for depth, pose in zip(depths, poses, strict=True):
         own, distances = depth_along(depth, rays), length(centres - pose.centre)
         nearest = [other for other in np.argsort(distances) if distances[other] > 0][:3]
-        seen = (reproject(rays, own, depths[i], poses[i].relative_to(pose), OVERLAP_TOLERANCE)[1] for i in nearest)
+        seen = (
+            reproject(rays, own, depths[i], poses[i].relative_to(pose), OVERLAP_TOLERANCE)[1] for i in nearest
+        )
         fits.append(max((each.sum() for each in seen), default=0) / max((own > 0).sum(), 1))
     return np.array(fits)
 
@@ -84,7 +93,10 @@ def select_pairs(depths: Sequence[Array], poses: Sequence[Pose], rules: Rules) -
     candidates = np.random.default_rng(0).permutation(candidates).tolist()
     pairs, used = list[Pair](), Counter[int]()
     for a, b in track(candidates, "Measuring overlap", len(candidates)):
-        if max(used[a], used[b]) < rules.pairs_per_frame and length(centres[a] - centres[b]) >= rules.baseline[0]:
+        if (
+            max(used[a], used[b]) < rules.pairs_per_frame
+            and length(centres[a] - centres[b]) >= rules.baseline[0]
+        ):
             (pair,) = measure_pairs(depths, poses, [(a, b)])
             if OVERLAP[0] <= pair[2] <= OVERLAP[1]:
                 pairs.append(pair)

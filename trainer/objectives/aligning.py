@@ -89,7 +89,9 @@ class _Level(nn.Module):
         return flow, (norm(unit(here[..., :3]) - rays) < 0.5 * pixel) & (flow.abs().amax(-1) < 32)
 
     @full_precision
-    def _terms(self, start: Tensor, truth: Tensor, pixel: Tensor, found: Alignment) -> tuple[dict[str, Tensor], Tensor]:
+    def _terms(
+        self, start: Tensor, truth: Tensor, pixel: Tensor, found: Alignment
+    ) -> tuple[dict[str, Tensor], Tensor]:
         rays, covisible, known = truth[..., :3], truth[..., 3], truth[..., 5]
         true_flow, reachable = self._true_flow(start, rays, pixel)
         weights = covisible * reachable
@@ -102,7 +104,8 @@ class _Level(nn.Module):
         terms = {
             "wide_window": 0.15 * window_loss(found.wide_logits, flow8 / 8, at8[..., 2], WIDE_RADIUS),
             "wide_flow": 0.3 * weighted_mean(robust(norm(found.wide_flow - flow4) / 2), at4[..., 2]),
-            "narrow_window": 0.15 * window_loss(found.narrow_logits, narrow_offset, at4[..., 2], NARROW_RADIUS),
+            "narrow_window": 0.15
+            * window_loss(found.narrow_logits, narrow_offset, at4[..., 2], NARROW_RADIUS),
             "flow": 0.5 * weighted_mean(robust(norm(found.flow - true_flow) / 0.5), weights),
             "fine_certainty": 0.5 * certainty_loss(found.certainty[..., 0], error, covisible, known),
         }
@@ -116,19 +119,24 @@ class AlignerLoss(nn.Module):
 
     def forward(self, batch: Batch, warp: Tensor, certainty: Tensor) -> dict[str, Tensor]:
         state = self._into_stored_frame(warp, certainty, batch["turn"])
-        terms = {}
+        terms: dict[str, Tensor] = {}
         for level in range(2):
             # One more cell on each side lets the window's edges interpolate as its middle does.
             padded = channels_last(functional.pad(channels_first(state), (1, 1, 1, 1), mode="replicate"))
             corners, cells = batch[f"corner{level}"] << level, self.rows // 16
             around = torch.stack(
-                [one[y : y + cells + 2, x : x + 2 * cells + 2] for one, (y, x) in zip(padded, corners.tolist(), strict=True)]
+                [
+                    one[y : y + cells + 2, x : x + 2 * cells + 2]
+                    for one, (y, x) in zip(padded, corners.tolist(), strict=True)
+                ]
             )
             start = _resized(around[..., :3], 4)[:, 4:-4, 4:-4].contiguous()
             laid_over = _lay_over(batch[f"source{level}"], _resized(around[..., :3], 8)[:, 8:-8, 8:-8])
             pixel = start.new_tensor(math.pi / (self.rows << level))
             prior = around[:, 1:-1, 1:-1, 3:].contiguous()
-            found, result = self.level(batch[f"window{level}"], laid_over, prior, start, batch[f"fine_truth{level}"], pixel)
+            found, result = self.level(
+                batch[f"window{level}"], laid_over, prior, start, batch[f"fine_truth{level}"], pixel
+            )
             terms |= {f"{name}{level}": value for name, value in found.items()}
             state = _pooled(result.detach(), 2)
         return terms

@@ -25,7 +25,9 @@ from sccm.trainer.pairs import Example
 HIDDEN_WEIGHT = 0.15  # occluded cells are still asked where they would be, which keeps the warp smooth
 
 
-def _frame_of_b(rng: Generator, a: Shot, b: Shot, related: bool, shares: AugmentConfig) -> tuple[Array, Array]:
+def _frame_of_b(
+    rng: Generator, a: Shot, b: Shot, related: bool, shares: AugmentConfig
+) -> tuple[Array, Array]:
     """How B is turned for the coarse stage, and the epipole it is told; both as wrong as a first pass's."""
     if rng.random() >= shares.guided:
         lean = rng.uniform(0, shares.max_tilt) * (rng.random() < shares.tilted)
@@ -33,7 +35,9 @@ def _frame_of_b(rng: Generator, a: Shot, b: Shot, related: bool, shares: Augment
     motion = b.pose.relative_to(a.pose)
     roughness = rng.choice([0.5, 1.5, 6], p=[0.5, 0.38, 0.12])
     turn = rigid.about(rng.normal(size=3), rng.normal(0, roughness)) @ motion.rotation.T
-    direction = sphere.unit(turn @ motion.translation) * (related and sphere.length(motion.translation) > 1e-6)
+    direction = sphere.unit(turn @ motion.translation) * (
+        related and sphere.length(motion.translation) > 1e-6
+    )
     epipole = sphere.unit(direction + rng.normal(0, np.radians(1.5 * roughness), 3))
     return turn, epipole * (rng.random() > 0.12)
 
@@ -50,7 +54,9 @@ def prepare(rng: Generator, a: Shot, b: Shot, related: bool, rows: int, shares: 
     turn, epipole = _frame_of_b(rng, a, b, related, shares)
     turn = turn.astype(np.float32)
     small_a, small_b = sphere.resize(a.image, rows), sphere.resize(b.image, rows)
-    images = np.stack([small_a, small_b if np.allclose(turn, np.eye(3)) else sphere.shrink(b.image, rows, turn)])
+    images = np.stack(
+        [small_a, small_b if np.allclose(turn, np.eye(3)) else sphere.shrink(b.image, rows, turn)]
+    )
     example = {"images": images, "epipole": epipole.astype(np.float32), "turn": turn}
     for stride in (16, 8):
         rays = sphere.ray_grid(rows // stride, 2 * rows // stride)
@@ -93,7 +99,9 @@ class _MatchingLoss(torch.nn.Module):
 
     def forward(self, batch: Batch) -> tuple[dict[str, Tensor], Tensor, Tensor]:
         stages = self.network.stages(self.network.encode(_sides_first(batch["images"])), batch["epipole"])
-        terms = self._terms(_sides_first(batch["truth16"]).flatten(1, 2), _sides_first(batch["truth8"]), stages)
+        terms = self._terms(
+            _sides_first(batch["truth16"]).flatten(1, 2), _sides_first(batch["truth8"]), stages
+        )
         last = stages.refinements[-1]
         return terms, last.warp.detach(), last.certainty.detach()
 
@@ -115,7 +123,9 @@ class _MatchingLoss(torch.nn.Module):
             window = window_loss((step.raw_logits, step.logits), offset, weights, refiner.RADIUS)
             terms[f"window{number}"] = 0.25 * window
             terms[f"warp{number}"] = 0.5 * _warp_loss(step.warp, truth8, cell / 12)
-            terms[f"certainty{number}"] = 0.5 * _certainty(step.certainty[..., 0], step.warp, truth8, cell / 4)
+            terms[f"certainty{number}"] = 0.5 * _certainty(
+                step.certainty[..., 0], step.warp, truth8, cell / 4
+            )
         return terms
 
 
@@ -130,7 +140,12 @@ class CompactObjective(Objective):
     def compile(self, *args: object, **kwargs: object) -> None:
         """Part by part, so that repeated parts are compiled once."""
         network = self.matching.network
-        for part in (*network.coarse.cross_blocks, *network.coarse.self_blocks, *network.steps, self.aligning.level):
+        for part in (
+            *network.coarse.cross_blocks,
+            *network.coarse.self_blocks,
+            *network.steps,
+            self.aligning.level,
+        ):
             part.compile(dynamic=False)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:

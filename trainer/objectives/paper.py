@@ -50,7 +50,9 @@ def roma_loss(truth16: Tensor, batch: Batch, stages: Stages, anchors: int) -> di
         if previous is not None:
             before = functional.interpolate(previous[:, None], mask.shape[1:], mode="nearest-exact")[:, 0]
             mask = mask * (before < REACH[scale.nominal])
-        terms[f"warp{scale.nominal}"] = weighted_mean((squared + (CHARBONNIER_SCALE * scale.nominal) ** 2) ** 0.25, mask)
+        terms[f"warp{scale.nominal}"] = weighted_mean(
+            (squared + (CHARBONNIER_SCALE * scale.nominal) ** 2) ** 0.25, mask
+        )
         terms[f"certainty{scale.nominal}"] = _certainty(certainty, mask)
         previous = squared.detach().sqrt()
     return terms

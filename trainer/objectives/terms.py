@@ -24,4 +24,6 @@ def window_loss(logits: tuple[Tensor, ...], offset: Tensor, weights: Tensor, rad
 def certainty_loss(logits: Tensor, error: Tensor, covisible: Tensor, weights: Tensor) -> Tensor:
     """Certainty is the chance that a cell is covisible and its `error`, in tolerances, is under 1."""
     target = covisible * torch.sigmoid(6 * (1 - error.detach()))
-    return weighted_mean(functional.binary_cross_entropy_with_logits(logits, target, reduction="none"), weights)
+    return weighted_mean(
+        functional.binary_cross_entropy_with_logits(logits, target, reduction="none"), weights
+    )

@@ -100,7 +100,9 @@ def _gather_wallpapers(downloads: Path, out: Path) -> None:
             for crop in range(8):
                 side = int(min(picture.size) * rng.uniform(0.3, 1))
                 x, y = (int(rng.integers(size - side + 1)) for size in picture.size)
-                _save_if_detailed(picture.crop((x, y, x + side, y + side)), out / f"picture-{index}-{crop}.jpg")
+                _save_if_detailed(
+                    picture.crop((x, y, x + side, y + side)), out / f"picture-{index}-{crop}.jpg"
+                )
 
 
 def _gather_surfaces(downloads: Path, out: Path) -> None:
@@ -130,7 +132,9 @@ def _gather_skies(downloads: Path, out: Path) -> None:
                 with openexr.File(str(exr)) as sky:
                     radiance = next(iter(sky.channels().values())).pixels[..., :3].astype(np.float32)
                 radiance = np.nan_to_num(radiance).clip(0) / np.median(radiance[: len(radiance) // 2])
-                np.save(out / f"{Path(member.name).name.split('.')[0]}.npy", radiance.clip(0, 20).astype("f2"))
+                np.save(
+                    out / f"{Path(member.name).name.split('.')[0]}.npy", radiance.clip(0, 20).astype("f2")
+                )
 
 
 def _catalogue(archive: zipfile.ZipFile) -> Iterator[dict[str, str]]:
@@ -167,7 +171,7 @@ def _convert_model(path: Path, entry: dict[str, str]) -> dict[str, Any] | None:
     """Triangles in metres, z up, standing on the origin; None for a model too heavy to trace."""
     if path.suffix != ".obj" or path.read_bytes().count(b"\nf ") > MAX_MODEL_TRIANGLES:
         return None
-    parts = [part for part in require("trimesh", "train").load_scene(path, process=False).geometry.values()]
+    parts = require("trimesh", "train").load_scene(path, process=False).geometry.values()
     parts = [part for part in parts if len(getattr(part, "faces", ()))]
     if not 0 < sum(len(part.faces) for part in parts) <= MAX_MODEL_TRIANGLES:
         return None

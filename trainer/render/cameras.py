@@ -33,7 +33,7 @@ def roam(
     """
     centres: list[Array] = []
     for _ in range(60 * count):
-        point, previous = rng.uniform(*roaming.bounds), None
+        point, previous = rng.uniform(roaming.bounds[0], roaming.bounds[1], 3), None
         if centres:
             previous = centres[rng.integers(len(centres))]
             angle, step = rng.uniform(0, 2 * np.pi), np.exp(rng.uniform(*np.log(roaming.step)))
@@ -47,7 +47,9 @@ def roam(
     return [held_at(rng, centre) for centre in centres]
 
 
-def walk(rng: Generator, count: int, step: float, can_stand: Callable[[Array, Array | None], bool]) -> list[Pose]:
+def walk(
+    rng: Generator, count: int, step: float, can_stand: Callable[[Array, Array | None], bool]
+) -> list[Pose]:
     """Cameras in order along the x axis, stepping aside for what is in the way."""
     poses, aside = [], 0.0
     for x in (np.arange(count) - count / 2) * step:

@@ -12,13 +12,13 @@ from sccm.trainer.render.scene import Material, Scene
 from sccm.trainer.render.textures import colour, tiled
 
 WALL = 0.07  # half the thickness: each room builds its own side
+# The least and greatest width, depth and height of a flat, a corridor and a hall.
+SIZES = np.array([[[3.5, 3, 2.4], [12, 9, 3.1]], [[10, 2, 2.4], [28, 4, 3.4]], [[10, 8, 3], [26, 18, 7]]])
 
 
 def build(scene: Scene) -> Roaming:
     rng = scene.rng
-    low, high = [([3.5, 3, 2.4], [12, 9, 3.1]), ([10, 2, 2.4], [28, 4, 3.4]), ([10, 8, 3], [26, 18, 7])][
-        rng.choice(3, p=[0.72, 0.1, 0.18])
-    ]
+    low, high = SIZES[rng.choice(3, p=[0.72, 0.1, 0.18])]
     width, depth, height = rng.uniform(low, high)
     doors: list[tuple[Array, float]] = []
     rooms = _divide(scene, np.array([[0, 0], [width, depth]]), doors)
@@ -28,7 +28,9 @@ def build(scene: Scene) -> Roaming:
     scene.ambient, scene.sky_gain = warm * rng.uniform(0.08, 0.45), rng.choice([0.03, 1, 2.5, 4])
     for room in rooms:
         own_paint = paint if scene.chance(0.7) else _paint(scene)
-        scene.block([*room[0], -0.1], [*room[1], 0], floor if scene.chance(0.7) else scene.textured("surface"))
+        scene.block(
+            [*room[0], -0.1], [*room[1], 0], floor if scene.chance(0.7) else scene.textured("surface")
+        )
         _ceiling(scene, room, height, warm)
         corners = room[[[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]], [0, 1]]
         trim = scene.plain(0.05)
@@ -70,7 +72,7 @@ def _ceiling(scene: Scene, room: Array, height: float, warm: Array) -> None:
     material = Material(np.full(3, 1.2), tiled(rng), rng.uniform(2, 5)) if scene.chance(0.3) else white
     scene.block([*room[0], height], [*room[1], height + 0.1], material)
     if scene.chance(0.25):
-        beams = [[x, room[:, 1].mean(), height] for x in np.arange(*room[:, 0], rng.uniform(1, 4))]
+        beams = [[x, room[:, 1].mean(), height] for x in np.arange(room[0, 0], room[1, 0], rng.uniform(1, 4))]
         scene.boxes(beams, [0.2, size[1], rng.uniform(0.2, 0.7)], scene.any_material())
     counts = np.maximum(1, (size / rng.uniform(1.8, 5)).astype(int))
     spots = room[0] + (np.array(list(np.ndindex(*counts))) + 0.5) / counts * size
@@ -110,7 +112,9 @@ def _wall(
     if outer and scene.chance(0.5):
         wide, gap, sill, head = rng.uniform([0.8, 0.4, 0.1, 2.0], [2.4, 2.5, 1.1, height - 0.2])
         openings += [(x, x + wide, sill, head) for x in np.arange(gap, span - wide - 0.2, wide + gap)]
-    openings = sorted((max(a, 0), min(b, span), low, top) for a, b, low, top in openings if b > 0 and a < span)
+    openings = sorted(
+        (max(a, 0), min(b, span), low, top) for a, b, low, top in openings if b > 0 and a < span
+    )
     with scene.placed([*start, 0], np.arctan2(along[1], along[0])):
         at = 0.0
         for left, right, sill, head in [*openings, (span, span, 0, 0)]:
@@ -122,14 +126,23 @@ def _wall(
                 _opening(scene, left, right, sill, head, height, paint, trim)
             at = right
         if scene.chance(0.3):
-            scene.block([0, -rng.uniform(0.1, 0.5), height - rng.uniform(0.08, 0.3)], [span, 0, height], paint)
+            scene.block(
+                [0, -rng.uniform(0.1, 0.5), height - rng.uniform(0.08, 0.3)], [span, 0, height], paint
+            )
         if scene.chance(0.25):
             x = rng.uniform(0, span)
             scene.block([x, -rng.uniform(0.2, 0.5), 0], [x + 0.45, 0, height], paint)
 
 
 def _opening(
-    scene: Scene, left: float, right: float, sill: float, head: float, height: float, paint: Material, trim: Material
+    scene: Scene,
+    left: float,
+    right: float,
+    sill: float,
+    head: float,
+    height: float,
+    paint: Material,
+    trim: Material,
 ) -> None:
     scene.block([left, -WALL, head], [right, 0, height], paint)
     uprights = np.linspace(left, right, 3 if sill else 2)
@@ -185,7 +198,9 @@ def _furnish(scene: Scene, room: Array, height: float, paint: Material) -> None:
         rug = dataclasses.replace(scene.textured("picture" if scene.chance(0.4) else "surface"), stain=0.1)
         scene.boxes(anywhere(), [*rng.uniform(1, 3, 2), 0.02], rug)
     for _ in range(min(14, rng.poisson(size.prod() * rng.uniform(0.02, 0.2)))):
-        with scene.placed(anywhere(), rng.uniform(0, 6.3) if scene.chance(0.5) else np.pi / 2 * rng.integers(4)):
+        with scene.placed(
+            anywhere(), rng.uniform(0, 6.3) if scene.chance(0.5) else np.pi / 2 * rng.integers(4)
+        ):
             if scene.chance(0.8):
                 _loaded_prop(scene)
             else:
@@ -204,4 +219,6 @@ def _furnish(scene: Scene, room: Array, height: float, paint: Material) -> None:
                 scene.keep_out([thick, thick, height])
     if size.min() > 4 and scene.chance(0.25):
         with scene.placed(anywhere(), np.pi / 2 * rng.integers(4)):
-            scene.keep_out(props.stairs(scene) if scene.chance(0.5) else props.railing(scene, rng.uniform(1, 4)))
+            scene.keep_out(
+                props.stairs(scene) if scene.chance(0.5) else props.railing(scene, rng.uniform(1, 4))
+            )

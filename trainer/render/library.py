@@ -73,7 +73,9 @@ class Library:
         height = np.abs(rays[..., 1:2])
         on_cloud_layer = rays[..., ::2] / (height + np.float32(0.15)) * np.float32(rng.uniform(25, 90))
         density = textures.noise(rng, rng.uniform(1.4, 1.9), 512)
-        cloud = cv2.remap(density, on_cloud_layer, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)[..., None]
+        cloud = cv2.remap(density, on_cloud_layer, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)[
+            ..., None
+        ]
         cover = (cloud * rng.uniform(0.3, 1.2) + rng.uniform(-1.5, 2)).clip(0, 1)
         blue = np.array([0.2, 0.4, 0.9], "f4") * rng.uniform(0.6, 1.2) + 0.45 * (1 - height) ** 3
         white = rng.uniform(0.7, 1.3) - rng.uniform(0, 0.2) * cloud

@@ -28,7 +28,9 @@ def build(scene: Scene, street_length: float | None = None) -> Roaming:
     else:
         for angle in rng.uniform(0, 2 * np.pi, rng.integers(5, 13) if kind == "square" else rng.integers(4)):
             distance = half_width + rng.exponential(18)
-            with scene.placed([distance * np.sin(angle), distance * np.cos(angle), 0], rng.normal(-angle, 0.4)):
+            with scene.placed(
+                [distance * np.sin(angle), distance * np.cos(angle), 0], rng.normal(-angle, 0.4)
+            ):
                 _building(scene, rng.uniform(8, 45))
     for angle in rng.uniform(0, 2 * np.pi, rng.integers(8)):
         with scene.placed([(reach + 110) * np.sin(angle), 140 * np.cos(angle), 0], -angle):
@@ -55,7 +57,10 @@ def _daylight(scene: Scene) -> None:
 def _street(scene: Scene, reach: float, half_width: float) -> None:
     rng = scene.rng
     kerb = half_width * rng.uniform(0.5, 0.8)
-    paint, pavement = Material(np.array([0.9, 0.9, rng.choice([0.9, 0.3])]), stain=0.4), scene.textured("surface")
+    paint, pavement = (
+        Material(np.array([0.9, 0.9, rng.choice([0.9, 0.3])]), stain=0.4),
+        scene.textured("surface"),
+    )
     if scene.chance(0.7):
         scene.boxes([[x, 0, 0.05] for x in np.arange(-reach, reach, 6)], [3, 0.15, 0.01], paint)
     if scene.chance(0.4):
@@ -103,7 +108,9 @@ def _building(scene: Scene, width: float) -> None:
             jut = rng.uniform(0.2, 2)
             scene.boxes(ledges, [width + jut, depth + jut, rng.uniform(0.15, 1.1)], trim)
         if scene.chance(0.4):
-            piers = [[x, 0, height / 2] for x in np.arange(-width / 2, width / 2, storey * rng.choice([0.5, 1, 2]))]
+            piers = [
+                [x, 0, height / 2] for x in np.arange(-width / 2, width / 2, storey * rng.choice([0.5, 1, 2]))
+            ]
             scene.boxes(piers, [rng.uniform(0.2, 0.7), depth + rng.uniform(0.3, 2.4), height + 0.1], trim)
         if height < 11 and scene.chance(0.5):
             ridge = np.array([[-0.55 * depth, height], [0, height + depth * 0.3], [0.55 * depth, height]])
@@ -128,7 +135,15 @@ def _building(scene: Scene, width: float) -> None:
 def _scatter(scene: Scene, reach: float, half_width: float, trees: int) -> None:
     rng = scene.rng
     density = reach / 33
-    kinds = {"tree": trees, "bush": trees, "signpost": 8, "exterior": 8, "vehicle": 5, "person": 3, "fence": 2}
+    kinds = {
+        "tree": trees,
+        "bush": trees,
+        "signpost": 8,
+        "exterior": 8,
+        "vehicle": 5,
+        "person": 3,
+        "fence": 2,
+    }
     wanted = [kind for kind, most in kinds.items() for _ in range(int(rng.integers(most + 1) * density))]
     for kind in rng.permutation(wanted):
         spot = [*rng.uniform([-reach, -half_width], [reach, half_width]), 0.05]

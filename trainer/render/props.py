@@ -13,7 +13,9 @@ def table(scene: Scene) -> Array:
     width, depth, height = size = scene.rng.uniform([0.6, 0.5, 0.4], [2.2, 1.1, 0.95])
     top = scene.any_material()
     scene.boxes([0, 0, height - 0.02], [width, depth, 0.04], top)
-    legs = [[x * (width / 2 - 0.05), y * (depth / 2 - 0.05), height / 2 - 0.02] for x in (-1, 1) for y in (-1, 1)]
+    legs = [
+        [x * (width / 2 - 0.05), y * (depth / 2 - 0.05), height / 2 - 0.02] for x in (-1, 1) for y in (-1, 1)
+    ]
     scene.boxes(legs, [0.05, 0.05, height - 0.04], top if scene.chance(0.5) else scene.plain())
     return size
 
@@ -25,7 +27,9 @@ def shelves(scene: Scene) -> Array:
     scene.boxes([[0, 0, z] for z in (*levels, height)], [width, depth, 0.03], wood)
     scene.boxes([[x * width / 2, 0, height / 2] for x in (-1, 1)], [0.03, depth, height], wood)
     for _ in range(7):
-        sizes = rng.uniform([0.03, 0.12, 0.12], [0.16, depth, 0.28], (int(2 * width * len(levels) / 2) + 1, 3))
+        sizes = rng.uniform(
+            [0.03, 0.12, 0.12], [0.16, depth, 0.28], (int(2 * width * len(levels) / 2) + 1, 3)
+        )
         x, z = rng.uniform(-0.45, 0.45, len(sizes)) * width, rng.choice(levels, len(sizes)) + sizes[:, 2] / 2
         scene.boxes(np.column_stack([x, 0 * x, z]), sizes, scene.plain(0.6))
     return size
@@ -36,7 +40,10 @@ def cabinet(scene: Scene) -> Array:
     scene.boxes([0, 0, height / 2], size, scene.any_material())
     across, up = scene.rng.integers(1, 5, 2)
     doors = np.array(
-        [[((x + 0.5) / across - 0.5) * width, -depth / 2, (z + 0.5) / up * height] for x, z in np.ndindex(across, up)]
+        [
+            [((x + 0.5) / across - 0.5) * width, -depth / 2, (z + 0.5) / up * height]
+            for x, z in np.ndindex(across, up)
+        ]
     )
     scene.boxes(doors, [width / across - 0.03, 0.04, height / up - 0.03], scene.any_material())
     scene.boxes(doors, [0.1, 0.09, 0.025], scene.plain())
@@ -89,7 +96,7 @@ def tree(scene: Scene) -> Array:
 def bush(scene: Scene) -> Array:
     radius = scene.rng.uniform(0.4, 1.4)
     foliage(scene, np.array([0, 0, radius / 2]), radius, 900)
-    return np.array([2, 2, 1.5]) * radius
+    return np.array([2 * radius, 2 * radius, 1.5 * radius])
 
 
 def signpost(scene: Scene) -> Array:
@@ -98,7 +105,8 @@ def signpost(scene: Scene) -> Array:
     if height > 4:
         scene.boxes([0.5, 0, height], [1.4, 0.25, 0.12], metal)
     else:
-        scene.panel([0, -0.13, height - 0.3], *scene.rng.uniform(0.5, 1.5, 2), scene.textured("picture"))
+        wide, tall = scene.rng.uniform(0.5, 1.5, 2)
+        scene.panel([0, -0.13, height - 0.3], wide, tall, scene.textured("picture"))
     return np.array([0.3, 0.3, height])
 
 
@@ -114,14 +122,18 @@ def stairs(scene: Scene) -> Array:
     steps, width = int(scene.rng.integers(3, 13)), scene.rng.uniform(1, 3)
     heights = np.arange(1, steps + 1) * 0.18
     centres = np.column_stack([0 * heights, (np.arange(steps) - steps / 2 + 0.5) * 0.28, heights / 2])
-    scene.boxes(centres, np.column_stack([0 * heights + width, 0 * heights + 0.28, heights]), scene.any_material())
+    scene.boxes(
+        centres, np.column_stack([0 * heights + width, 0 * heights + 0.28, heights]), scene.any_material()
+    )
     return np.array([width, steps * 0.28, heights[-1]])
 
 
 def railing(scene: Scene, span: float) -> Array:
     height, gap, bar = scene.rng.uniform([0.8, 0.15, 0.03], [2.4, 1.2, 0.1])
     material = scene.plain()
-    scene.boxes([[x, 0, height / 2] for x in np.arange(-span / 2, span / 2, gap)], [bar, bar, height], material)
+    scene.boxes(
+        [[x, 0, height / 2] for x in np.arange(-span / 2, span / 2, gap)], [bar, bar, height], material
+    )
     scene.boxes([[0, 0, z * height] for z in (0.15, 0.55, 1)], [span, 0.04, 0.05], material)
     return np.array([span, 0.1, height])
 

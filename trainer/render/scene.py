@@ -103,13 +103,17 @@ class Scene:
         uv = np.stack(np.broadcast_arrays(angle * radius.max(), -height), -1) / material.metres
         self.surface(points + base, material, uv)
 
-    def cylinder(self, base: Vector, radius: float, height: float, material: Material, sides: int = 12) -> None:
+    def cylinder(
+        self, base: Vector, radius: float, height: float, material: Material, sides: int = 12
+    ) -> None:
         self.lathe(base, np.array([[0, 0], [radius, 0], [radius, height], [0, height]]), material, sides)
 
     def put(self, model: Model, scale: float = 1) -> None:
         repaint = self.chance(0.3)
         ends = np.cumsum(model.counts)
-        for start, end, paint, tile in zip(ends - model.counts, ends, model.colours, model.tiles, strict=True):
+        for start, end, paint, tile in zip(
+            ends - model.counts, ends, model.colours, model.tiles, strict=True
+        ):
             if tile is None:
                 material = self.plain() if repaint else Material(paint * 0.92, stain=0.05)
             else:

@@ -70,7 +70,9 @@ def poster(rng: Generator) -> Array:
         if kind == 0:
             cv2.circle(tile, (x, y), int(rng.integers(6, 60)), ink, -1, cv2.LINE_AA)
         elif kind == 1:
-            cv2.fillPoly(tile, [(rng.normal(0, 40, (4, 2)) + np.array([x, y])).astype("i4")], ink, cv2.LINE_AA)
+            cv2.fillPoly(
+                tile, [(rng.normal(0, 40, (4, 2)) + np.array([x, y])).astype("i4")], ink, cv2.LINE_AA
+            )
         else:
             word = "".join(rng.choice(list(string.ascii_letters), rng.integers(2, 9)))
             cv2.putText(tile, word, (x // 2, y), cv2.FONT_HERSHEY_SIMPLEX, rng.uniform(0.6, 2), ink, 3)

@@ -33,7 +33,8 @@ class Tracer:
         counts = [len(triangles) for triangles, _, _ in scene.parts]
         self._triangles = np.concatenate([triangles for triangles, _, _ in scene.parts])
         self._uv = np.concatenate(
-            [np.zeros((len(part), 3, 2), "f4") if uv is None else uv for part, uv, _ in scene.parts], dtype="f4"
+            [np.zeros((len(part), 3, 2), "f4") if uv is None else uv for part, uv, _ in scene.parts],
+            dtype="f4",
         )
         self._owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         stains = np.stack([noise(scene.rng, slope) for slope in (1.0, 1.25, 1.5)], -1)
@@ -85,11 +86,15 @@ class Tracer:
         return _Hits(triangle, distance, points, albedo, normals)
 
     def _property(self, hits: _Hits, column: int) -> Array:
-        return np.asarray(self._materials[:, column].take(self._owners.take(hits.triangle)) * (hits.triangle >= 0))
+        return np.asarray(
+            self._materials[:, column].take(self._owners.take(hits.triangle)) * (hits.triangle >= 0)
+        )
 
     def _radiance(self, hits: _Hits, rays: Array, lit: Array) -> Array:
         glow, ambient = self._property(hits, shading.GLOW), self._scene.ambient.astype(np.float32)
-        radiance = shading.illuminate(hits.albedo, hits.normals, hits.points, glow, lit, self._lights, ambient)
+        radiance = shading.illuminate(
+            hits.albedo, hits.normals, hits.points, glow, lit, self._lights, ambient
+        )
         sky = np.flatnonzero(hits.triangle < 0)
         radiance[sky] = look(self._sky, rays.take(sky, 0) @ UPRIGHT.T.astype(np.float32))
         return radiance

@@ -1,0 +1,97 @@
+PYTHON ?= python3
+PORT ?= 8000
+PRECISION ?= fp32
+MODEL ?=
+ARGS ?=
+
+BIN := .venv/bin
+SCCM := $(BIN)/sccm
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -c requirements/constraints.txt
+MODEL_FLAG := $(if $(MODEL),--model "$(MODEL)")
+DECLARED := pyproject.toml $(wildcard requirements/*.txt)
+# OpenVINO is used only on x86 processors with bf16.
+FAST_CPU := $(if $(shell grep -m1 -os avx512_bf16 /proc/cpuinfo),[openvino])
+PARTS := benchmarks export geometry model runtime samples server trainer
+
+.PHONY: serve test lint test-gpu install-gpu assets train ablation export-onnx export-trt bench paper-check \
+	docker docker-gpu browser
+
+serve: .venv/.base
+	$(SCCM) serve --port $(PORT) $(MODEL_FLAG) $(ARGS)
+
+test: lint browser
+	$(BIN)/pytest $(ARGS)
+
+# mypy cannot follow setuptools' package-dir, so it reads a tree of links laid out as installed.
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@rm -rf build/typed && mkdir -p build/typed/sccm
+	@for path in sccm/*.py sccm/cli $(PARTS); do ln -s ../../../$$path build/typed/sccm/; done
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p sccm
+
+# The viewer's tests drive a real Chromium, and are skipped without one.
+browser:
+	@command -v chromium chromium-browser google-chrome >/dev/null || [ -n "$$SCCM_CHROMIUM" ] || \
+	if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+		apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium >/dev/null; \
+	else echo "Install Chromium, or set SCCM_CHROMIUM, to run the viewer's tests too."; fi
+
+test-gpu: .venv/.dev install-gpu
+	$(BIN)/pytest -m gpu $(ARGS)
+
+install-gpu: .venv/.gpu
+
+assets: .venv/.train
+	$(SCCM) data assets
+
+train: .venv/.train
+	$(SCCM) train $(ARGS)
+
+ablation: .venv/.train
+	$(SCCM) data render data/rendered --split test --scenes 60
+	for row in r1 r2a r3; do \
+		$(SCCM) train -c ablation/compact-$$row $(ARGS) && \
+		$(SCCM) evaluate data/rendered/test --model runs/ablation/compact-$$row/last.safetensors \
+			--quality plain --pairs 200 -o runs/ablation/compact-$$row/test || exit; \
+	done
+	for row in r2a r3; do $(SCCM) compare runs/ablation/compact-r1/test runs/ablation/compact-$$row/test; done
+
+export-onnx: .venv/.base
+	$(SCCM) export onnx $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.onnx
+
+export-trt: .venv/.base
+	$(SCCM) export trt $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.engine
+
+bench: .venv/.bench
+	$(SCCM) bench speed $(MODEL_FLAG) $(ARGS)
+	$(SCCM) bench priors
+
+paper-check: .venv/.paper
+	$(SCCM) bench paper $(ARGS)
+
+docker:
+	docker build -f docker/Dockerfile -t sccm-server $(if $(BASE),--build-arg BASE=$(BASE)) .
+
+docker-gpu: docker
+	docker build -f docker/Dockerfile.gpu -t sccm-server-gpu $(if $(GPU_BASE),--build-arg BASE=$(GPU_BASE)) .
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: EXTRAS := $(FAST_CPU)
+.venv/.train: EXTRAS := [train]
+.venv/.paper: EXTRAS := [train,paper]
+.venv/.bench: EXTRAS := [bench,openvino]
+.venv/.dev: EXTRAS := [dev,train,paper,openvino,ray]
+.venv/.base .venv/.train .venv/.paper .venv/.bench .venv/.dev: $(DECLARED) | $(BIN)/pip
+	@echo "Installing into .venv"
+	$(PIP) -e ".$(EXTRAS)"
+	@if [ -e .venv/.gpu ]; then rm .venv/.gpu && $(MAKE) -o .venv/.base .venv/.gpu; fi
+	@touch $@
+
+# onnxruntime and onnxruntime-gpu write the same folder, so both go before the GPU one comes.
+.venv/.gpu: | .venv/.base
+	$(BIN)/pip uninstall --quiet --yes onnxruntime onnxruntime-gpu
+	$(PIP) -r requirements/gpu.txt
+	@touch $@

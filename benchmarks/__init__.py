@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and behaviour under load: `sccm bench`."""

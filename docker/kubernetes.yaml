@@ -1,0 +1,78 @@
+# Replicas share nothing. Set `image` to where you pushed sccm-server.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: sccm
+spec:
+  selector:
+    matchLabels: {app: sccm}
+  template:
+    metadata:
+      labels: {app: sccm}
+    spec:
+      # Otherwise the Service below would set SCCM_PORT to a URL.
+      enableServiceLinks: false
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 100
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: sccm
+          image: sccm-server
+          imagePullPolicy: IfNotPresent
+          ports:
+            - {name: http, containerPort: 8000}
+          env:
+            - name: SCCM_API_KEY
+              valueFrom:
+                secretKeyRef: {name: sccm, key: api-key, optional: true}
+          resources:
+            requests: {cpu: "2", memory: 1536Mi}
+            limits: {cpu: "2", memory: 5Gi}
+          startupProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            failureThreshold: 60
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 3
+          lifecycle:
+            # Lets the Service stop routing here before the listener closes.
+            preStop:
+              exec: {command: [sleep, "5"]}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: uploads, mountPath: /tmp}
+      volumes:
+        - name: uploads
+          emptyDir: {}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: sccm
+spec:
+  selector: {app: sccm}
+  ports:
+    - {name: http, port: 80, targetPort: http}
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+metadata:
+  name: sccm
+spec:
+  scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: sccm}
+  minReplicas: 2
+  maxReplicas: 50
+  metrics:
+    - type: Resource
+      resource:
+        name: cpu
+        target: {type: Utilization, averageUtilization: 60}

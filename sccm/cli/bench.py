@@ -1,0 +1,57 @@
+"""bench speed, priors, load and paper."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from sccm.cli.options import Model, QualityName
+from sccm.tables import markdown
+
+app = typer.Typer(no_args_is_help=True, help="Measure speed, memory and behaviour under load.")
+Repeats = Annotated[int, Option(min=1)]
+
+
+@app.command()
+def speed(model: Model = None, repeats: Repeats = 9) -> None:
+    """Time by stage and peak memory of each backend, beside eager PyTorch and XFeat + LighterGlue."""
+    from sccm.benchmarks.speed import measure_all
+
+    print(markdown("Milliseconds", measure_all(model, repeats)))
+
+
+@app.command()
+def priors(repeats: Repeats = 25) -> None:
+    """The cost of no priors, uncached TPB and baked TPB."""
+    from sccm.benchmarks.priors import measure
+
+    print(markdown("Priors", measure(repeats)))
+
+
+@app.command()
+def load(
+    requests: Annotated[int, Option(min=10, max=100_000)] = 1000,
+    clients: Annotated[int, Option(min=1, max=256)] = 16,
+    quality: QualityName = "standard",
+) -> None:
+    """Start a server on loopback and crowd it. Fails on any wrong answer."""
+    from sccm.benchmarks.load import measure
+
+    result = measure(requests, clients, quality)
+    print(json.dumps(result))
+    if any(outcome.startswith("wrong") for outcome in result["outcomes"]):
+        raise typer.Exit(1)
+
+
+@app.command()
+def paper(
+    overrides: Annotated[list[str] | None, Argument(help="Training settings, as key=value.")] = None,
+) -> None:
+    """Train one step of the paper preset with random weights, export it, and serve a pair."""
+    from sccm.benchmarks.paper import measure
+
+    with tempfile.TemporaryDirectory() as folder:
+        print(markdown("Paper preset", measure(Path(folder), overrides or ())))

@@ -1,0 +1,72 @@
+import ast
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import yaml
+
+from sccm.files import atomic
+
+ROOT = Path(__file__).parent.parent
+MAY_IMPORT = {
+    "geometry": set(),
+    "runtime": {"geometry"},
+    "model": {"geometry"},
+    "trainer": {"model", "runtime", "geometry"},
+    "export": {"model", "runtime", "geometry"},
+    "server": {"runtime", "geometry"},
+}
+PARTS = [*MAY_IMPORT, "benchmarks", "samples", "sccm"]
+
+
+def test_the_wheel_holds_every_file_under_one_name(tmp_path):
+    source = tmp_path / "source"
+    for part in (*PARTS, "requirements"):
+        shutil.copytree(ROOT / part, source / part, ignore=shutil.ignore_patterns("__pycache__", ".*"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    files = [
+        path.relative_to(source).as_posix()
+        for part in PARTS
+        for path in (source / part).rglob("*")
+        if path.is_file()
+    ]
+    subprocess.run(
+        [sys.executable, "-m", "build", "-wn", "-o", tmp_path, source], check=True, capture_output=True
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    assert packed == {name if name.startswith("sccm/") else f"sccm/{name}" for name in files}
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_parts_import_only_what_lies_below_them(part):
+    nodes = [node for path in (ROOT / part).rglob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    used = {module.split(".")[1] for module in modules if module.startswith("sccm.")}
+    assert used & set(MAY_IMPORT) <= MAY_IMPORT[part] | {part}
+    assert ("torch" in modules) == (part in ("model", "trainer", "export"))
+
+
+def test_the_kubernetes_manifest_fits_together():
+    deployment, service, scaler = yaml.safe_load_all((ROOT / "docker/kubernetes.yaml").read_text())
+    pod = deployment["spec"]["template"]
+    assert (
+        service["spec"]["selector"]
+        == deployment["spec"]["selector"]["matchLabels"]
+        == pod["metadata"]["labels"]
+    )
+    assert scaler["spec"]["scaleTargetRef"]["name"] == deployment["metadata"]["name"]
+    assert pod["spec"]["enableServiceLinks"] is False  # a Service named sccm would overwrite SCCM_PORT
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    (tmp_path / "kept").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic(tmp_path / "kept") as scratch:
+        scratch.write_text("new")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

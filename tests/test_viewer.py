@@ -1,0 +1,100 @@
+"""The viewer, in a real headless Chromium."""
+
+import os
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+from helpers import encoded, running, sample
+from playwright.sync_api import expect, sync_playwright
+
+from sccm import samples
+from sccm.runtime.report import pose_in_words
+from sccm.server.app import Loaded, create_app
+from sccm.server.settings import Settings
+
+CHROMIUM = os.environ.get("SCCM_CHROMIUM") or next(
+    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+)
+OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+PIXELS = np.asarray(sample())
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+
+
+@pytest.fixture
+def page(request, browser, matcher):
+    app = create_app(
+        Settings(api_key=getattr(request, "param", None)), Loaded(matcher.pipeline, matcher.info)
+    )
+    with running(app) as url, browser.new_context(viewport={"width": 1300, "height": 900}) as context:
+        opened, faults = context.new_page(), []
+        opened.on("pageerror", lambda error: faults.append(error))
+        opened.on("request", lambda sent: url in sent.url or faults.append(sent.url))
+        opened.goto(url)
+        yield opened
+        assert not faults
+
+
+def upload(page, side, content, name="panorama.jpg"):
+    page.set_input_files(f"#side-{side} input", {"name": name, "mimeType": "image/jpeg", "buffer": content})
+
+
+def await_state(page, state):
+    expect(page.locator("#status")).to_have_attribute("data-state", state)
+
+
+def test_a_hovered_point_lands_where_it_should_and_names_stay_text(page):
+    name = "<img src=x onerror=\"document.title='pwned'\">;$(id).jpg"
+    upload(page, "a", encoded(PIXELS), name)
+    upload(page, "b", encoded(np.roll(PIXELS, 256, 1), "TIFF", compression="jpeg"))
+    await_state(page, "rotation_only")
+    a, b = (page.locator(f"#side-{side} .frame").bounding_box() for side in "ab")
+    for x, y in ((0.3, 0.45), (0.9, 0.4)):
+        page.mouse.move(a["x"] + x * a["width"], a["y"] + y * a["height"])
+        page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+        cursor = page.locator("#side-b .cursor").bounding_box()
+        assert cursor["x"] + cursor["width"] / 2 == pytest.approx(
+            b["x"] + (x + 0.25) % 1 * b["width"], abs=2.5
+        )
+        assert cursor["y"] + cursor["height"] / 2 == pytest.approx(b["y"] + y * b["height"], abs=2.5)
+    read = "(lens) => [...lens.getContext('2d').getImageData(0, 100, 320, 8).data]"
+    lens_a, lens_b = (np.array(page.locator(f"#lens-{side}").evaluate(read)) for side in "ab")
+    assert lens_a[::4].std() > 5 and np.abs(lens_a - lens_b).mean() < 8
+
+    assert page.text_content("#side-a .name") == name and page.locator("img").count() == 0
+    assert 'image_a=@"{}"'.format(name.replace('"', '\\"')) in shlex.split(page.text_content("#curl"))
+    with page.expect_download() as download:
+        page.click("#download")
+    with np.load(download.value.path()) as result:
+        assert result["status"] == "rotation_only"
+
+
+def test_errors_and_no_overlap_are_explained(page):
+    upload(page, "a", encoded(PIXELS))
+    upload(page, "b", encoded(PIXELS[:, :600]))
+    await_state(page, "error")
+    assert "not 2:1" in page.text_content("#detail")
+    upload(page, "b", encoded(0 * PIXELS))
+    await_state(page, "no_overlap")
+    expect(page.locator("#lens-a")).to_be_hidden()
+
+
+@pytest.mark.parametrize("page", ["open sesame"], indirect=True)
+def test_the_sample_on_a_phone_with_a_key(page, matcher):
+    page.set_viewport_size({"width": 375, "height": 700})
+    page.click("#sample")
+    page.fill("#key", "open sesame")
+    page.press("#key", "Enter")
+    await_state(page, "ok")
+    in_python = pose_in_words(matcher.match(samples.A, samples.B))
+    assert page.text_content("#headline") == in_python.replace(" deg", "°").replace("'", "’")
+    assert "sesame" not in page.text_content("#curl")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375

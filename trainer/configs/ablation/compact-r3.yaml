@@ -1,0 +1,8 @@
+# Row R3 at the compact preset's size, on a budget that two cores meet.
+extends: compact
+out: runs/ablation/compact-r3
+minutes: null
+steps: 1200
+augment: {guided: 0}
+model:
+  coarse: {rope: periodic, tpb: true, lac: true}
