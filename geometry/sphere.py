@@ -92,10 +92,15 @@ def resize(image: Array, height: int, width: int | None = None) -> Array:
     return np.asarray(cv2.resize(image, (width, height), interpolation=method))
 
 
+def glance(image: Array, rays: Array) -> Array:
+    """As `look` along an (H, W, 3) grid, but without aliasing when the grid is coarser than the image."""
+    if len(image) > 1.5 * len(rays):
+        image = cv2.GaussianBlur(resize(image, 2 * len(rays)), (3, 3), 0.6)
+    return look(image, rays)
+
+
 def shrink(image: Array, rows: int, rotation: Array | None = None) -> Array:
     """A smaller panorama, turned as by `rotate` if a rotation is given, resampled only once."""
     if rotation is None:
         return resize(image, rows)
-    if len(image) > 1.5 * rows:
-        image = cv2.GaussianBlur(resize(image, 2 * rows), (3, 3), 0.6)
-    return look(image, ray_grid(rows, 2 * rows) @ rotation.astype(np.float32))
+    return glance(image, ray_grid(rows, 2 * rows) @ rotation.astype(np.float32))

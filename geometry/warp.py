@@ -71,3 +71,10 @@ class Warp:
         """Certainty lowered where the way back misses its start by about `degrees` or more."""
         miss = length(backward.at(self.rays)[0] - ray_grid(*self.certainty.shape)) / np.radians(degrees)
         return Warp(self.rays, np.asarray(self.certainty / (1 + miss**4), np.float32))
+
+    def or_else(self, other: "Warp") -> "Warp":
+        """The other warp wherever it is clearly the more certain over a few cells."""
+        lead = enclose(other.certainty - self.certainty, 4)
+        better = cv2.GaussianBlur(lead, (9, 9), 1.5)[1:-1, 4:-4] > 0.03
+        rays = np.where(better[..., None], other.rays, self.rays)
+        return Warp(rays, np.where(better, other.certainty, self.certainty))

@@ -66,14 +66,27 @@ class Correspondence:
         )
 
 
-def _refine(source: View, target: View, warp: Warp, quality: Quality, watch: Stopwatch) -> Warp:
-    levels = source.backend.spec.align_rows[: 1 if quality == "fast" else None]
-    for rows in levels:
+def _refine(a: View, b: View, warp: Warp, motion: Motion | None, quality: Quality, watch: Stopwatch) -> Warp:
+    """From a coarse warp to the final one. `motion` is the search's rough pose, if there was a search."""
+
+    def aligned(start: Warp, rows: int, full_size: bool) -> Warp:
         with watch("align"):
-            pictures = source.pixels(rows), target.pixels(rows)
-            warp = stages.align(source.backend, *pictures, warp, rows, full_size=rows == levels[-1])
-            warp = search.masked(warp, source, target)
-    return warp
+            return search.masked(
+                stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size), a, b
+            )
+
+    if not a.backend.spec.align_rows:
+        return warp
+    low, high = a.backend.spec.align_rows
+    if quality == "fast":
+        return aligned(warp, low, True)
+    near = search.near_field(a, b, warp, motion, watch) if motion else None
+    if motion and motion.translation is None:  # a better start than a guess, where there is nothing to see
+        warp = Warp(Warp.of_rotation(motion.rotation, warp.rows).rays, warp.certainty)
+    warp = aligned(warp, low, False)
+    if near:
+        warp = warp.or_else(aligned(near, low, False))
+    return aligned(warp, high, True)
 
 
 def _uncertain(warp: Warp, view: View, quality: Quality) -> Warp:
@@ -98,7 +111,7 @@ def correspond(
         coarse = search.attempt(a, b, (None, None), watch, with_motion=False)
     support, motion, warp = coarse.support, None, coarse.forward
     if support >= search.SOME_SUPPORT:
-        warp = _refine(a, b, warp, quality, watch)
+        warp = _refine(a, b, warp, coarse.motion, quality, watch)
         with watch("pose"):
             rays_a, rays_b, _ = sample_matches(warp, POSE_MATCHES, seed, sharpness=4)
             motion = estimate_motion(rays_a, rays_b, INLIER_DEGREES[quality], seed)
@@ -115,7 +128,7 @@ def reverse(a: View, b: View, found: Correspondence, quality: Quality, watch: St
     if found.motion is None:
         return _uncertain(found.coarse.backward or found.warp, b, quality)
     coarse = found.coarse.backward or search.attempt(b, a, (None, None), watch, with_motion=False).forward
-    return _refine(b, a, coarse, quality, watch)
+    return _refine(b, a, coarse, found.motion.inverse() if found.coarse.motion else None, quality, watch)
 
 
 def _checked_points(points: Any, panorama: Panorama) -> Array:

@@ -7,8 +7,9 @@ import numpy as np
 
 from sccm.geometry import rigid
 from sccm.geometry.pose import Motion, estimate_motion
-from sccm.geometry.sphere import Array, ray_grid, row_areas
+from sccm.geometry.sphere import Array, glance, ray_grid, row_areas
 from sccm.geometry.warp import Warp
+from sccm.geometry.zoom import zoom_factors, zoomed
 from sccm.runtime import stages
 from sccm.runtime.sampling import sample_matches
 from sccm.runtime.timing import Stopwatch
@@ -16,7 +17,8 @@ from sccm.runtime.views import View
 
 CYCLE_DEGREES = 5.0
 COARSE_POSE_DEGREES = 1.5
-ENOUGH_SUPPORT = 0.12  # with this much, no other orientation is tried
+NEAR_QUANTILE, MIN_ZOOM, MAX_ZOOM = 0.85, 1.3, 2.5
+ENOUGH_SUPPORT = 0.08  # with this much, no other orientation is tried
 SOME_SUPPORT = 0.01  # with less, the rough pose is noise and a guided pass cannot help
 
 
@@ -90,8 +92,13 @@ def _orientations(a: View, b: View) -> Iterator[tuple[Array | None, Array | None
         yield a.level, rigid.tilt(degrees, heading) @ (upright if degrees == 180 else np.eye(3))
 
 
+def _into_frame_of(a: View, motion: Motion) -> Array:
+    """The rotation that gives B the orientation of levelled A."""
+    return motion.rotation.T if a.level is None else a.level @ motion.rotation.T
+
+
 def _guided(a: View, b: View, motion: Motion, watch: Stopwatch) -> Attempt:
-    turn = motion.rotation.T if a.level is None else a.level @ motion.rotation.T
+    turn = _into_frame_of(a, motion)
     return attempt(
         a, b, (a.level, turn), watch, None if motion.translation is None else turn @ motion.translation
     )
@@ -114,3 +121,30 @@ def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attem
             break
     assert best is not None
     return best
+
+
+def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -> Warp | None:
+    """One more guided pass, with B zoomed along the baseline until near things look as they do in A.
+
+    None if `warp` shows too little parallax for that to help.
+    """
+    if motion.translation is None:
+        return None
+    with watch("search"):
+        rays_a, rays_b, _ = sample_matches(warp, 400, seed=0)
+        factors = zoom_factors(rays_a @ motion.rotation.T, rays_b, motion.translation)
+        factor = min(float(np.quantile(factors, NEAR_QUANTILE)), MAX_ZOOM) if len(factors) else 1
+        if factor < MIN_ZOOM:
+            return None
+    turn, rows = _into_frame_of(a, motion).astype(np.float32), a.backend.spec.rows
+    epipole = turn @ motion.translation
+    with watch("encode"):
+        picture = glance(b.panorama.pixels, zoomed(ray_grid(rows, 2 * rows), epipole, factor) @ turn)
+        features = a.features(a.level), stages.encode(a.backend, picture)
+    with watch("match"):
+        forward, backward = stages.match(a.backend, *features, epipole)
+    with watch("search"):
+        forward = forward.checked_by(backward, CYCLE_DEGREES)
+        return masked(
+            Warp(zoomed(forward.rays, epipole, factor), forward.certainty).unturned(a.level, turn), a, b
+        )

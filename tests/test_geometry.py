@@ -15,6 +15,7 @@ from sccm.geometry.rigid import Pose
 from sccm.geometry.triangulation import triangulate
 from sccm.geometry.verticals import find_down
 from sccm.geometry.warp import Warp, enlarge
+from sccm.geometry.zoom import zoom_factors, zoomed
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -122,6 +123,19 @@ def test_no_parallax_is_a_rotation(outliers):
     found = estimate_motion(sphere.unit(points), b)
     assert found.translation is None
     assert rigid.rotation_degrees(found.rotation, truth.rotation) < 0.02
+
+
+@given(seeds, st.floats(0.4, 2.5))
+def test_a_zoom_scales_half_angles_and_keeps_epipolar_planes(seed, factor):
+    axis, *rays = sphere.unit(np.random.default_rng(seed).normal(size=(9, 3)))
+    rays = np.array(rays)
+    moved = zoomed(rays, axis, factor)
+    before, after = (np.tan(np.arccos(each @ axis) / 2) for each in (rays, moved))
+    np.testing.assert_allclose(before / after, factor, rtol=1e-6)
+    np.testing.assert_allclose(
+        sphere.unit(np.cross(axis, moved)), sphere.unit(np.cross(axis, rays)), atol=1e-9
+    )
+    assert np.median(zoom_factors(rays, moved, axis)) == pytest.approx(factor, rel=1e-3)
 
 
 def test_too_few_matches_give_no_motion():

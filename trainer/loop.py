@@ -35,7 +35,11 @@ LOG_EVERY = 20
 
 
 class DivergedError(SccmError):
-    """The loss or its gradient is not finite."""
+    def __init__(self, step: int, what: str) -> None:
+        super().__init__(
+            f"Step {step} has a non-finite {what}. No checkpoint was overwritten. "
+            "Lower optimiser.rate or set precision=fp32, and run again."
+        )
 
 
 @dataclasses.dataclass
@@ -123,14 +127,13 @@ class Run:
         with torch.autocast(self.team.device.type, self.precision, enabled=self.precision is not None):
             terms = self.objective(batch)
         loss, scale = torch.stack(list(terms.values())).sum(), self.optimiser.loss_scale
+        if not math.isfinite(self.team.total([loss.item()])[0]):  # before backward, which can crash on NaN
+            broken = [f" in {name}" for name, value in terms.items() if not value.isfinite()]
+            raise DivergedError(position.step + 1, "loss" + "".join(broken[:1]))
         (loss * scale).backward()
         gradient = self.optimiser.step()
         if not math.isfinite(gradient) and scale == 1:  # a scaled fp16 step may overflow, and is skipped
-            broken = [name for name, value in terms.items() if not value.isfinite()]
-            raise DivergedError(
-                f"Step {position.step + 1} has a non-finite {'loss in ' + broken[0] if broken else 'gradient'}. "
-                "No checkpoint was overwritten. Lower optimiser.rate or set precision=fp32, and run again."
-            )
+            raise DivergedError(position.step + 1, "gradient")
         position.step += 1
         position.pairs += self.config.batch
         losses = {f"loss/{name}": value.item() for name, value in {"all": loss, **terms}.items()}
