@@ -70,7 +70,9 @@ class Opened:
         stored = (width, height) if self.size == self.image.size else (height, width)
         if not self.borrowed:
             self.image.draft(None, stored)  # JPEG decodes straight to a half, quarter or eighth
-        large = self.image.width * self.image.height > LARGE_PIXELS
+        # A progressive JPEG holds all its coefficients, however small it is drafted.
+        held = self.size if self.image.info.get("progressive") else self.image.size
+        large = held[0] * held[1] > LARGE_PIXELS
         with _one_large_picture if large else contextlib.nullcontext():
             try:
                 self.image.load()

@@ -113,9 +113,9 @@ def correspond(
     if support >= search.SOME_SUPPORT:
         warp = _refine(a, b, warp, coarse.motion, quality, watch)
         with watch("pose"):
-            rays_a, rays_b, _ = sample_matches(warp, POSE_MATCHES, seed, sharpness=4)
+            rays_a, rays_b, _ = sample_matches(warp, POSE_MATCHES, seed, sharpness=4, preference=a.cornerness)
             motion = estimate_motion(rays_a, rays_b, INLIER_DEGREES[quality], seed)
-            fine_support = search.support_of(warp, motion, INLIER_DEGREES[quality]) if motion else 0
+            fine_support = search.support_of(warp, a, b, motion, INLIER_DEGREES[quality]) if motion else 0
             support = float(np.sqrt(support * fine_support))
     score = support**2 / (support**2 + EVEN_SUPPORT**2)
     if score < 0.5:

@@ -16,6 +16,7 @@ from sccm.runtime.timing import Stopwatch
 from sccm.runtime.views import View
 
 CYCLE_DEGREES = 5.0
+MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches
 COARSE_POSE_DEGREES = 1.5
 NEAR_QUANTILE, MIN_ZOOM, MAX_ZOOM = 0.85, 1.3, 2.5
 ENOUGH_SUPPORT = 0.08  # with this much, no other orientation is tried
@@ -45,14 +46,16 @@ def masked(warp: Warp, source: View, target: View) -> Warp:
     return Warp(warp.rays, certainty)
 
 
-def support_of(warp: Warp, motion: Motion | None = None, degrees: float = 0) -> float:
-    """The share of the sphere that is matched certainly, and within `degrees` of a motion if one is given."""
+def support_of(warp: Warp, a: View, b: View, motion: Motion | None = None, degrees: float = 0) -> float:
+    """The share of the unmasked sphere that is matched certainly, and within `degrees` of a motion if one is given."""
     step = max(1, warp.rows // 64)
     cells = np.s_[step // 2 :: step, step // 2 :: step]
     shares = warp.certainty[cells] ** 2
     if motion:
         shares *= motion.errors(ray_grid(*warp.certainty.shape)[cells], warp.rays[cells]) < degrees
-    return float(np.average(shares.mean(1), weights=row_areas(warp.rows)[cells[0]]))
+    return float(np.average(shares.mean(1), weights=row_areas(warp.rows)[cells[0]])) / max(
+        min(a.coverage, b.coverage), MIN_COVERAGE
+    )
 
 
 def attempt(
@@ -74,11 +77,14 @@ def attempt(
             forward = forward.checked_by(back[0], CYCLE_DEGREES)
         forward = masked(forward.unturned(*turns), a, b)
         if not with_motion:
-            return Attempt(forward, backward, None, support_of(forward))
+            return Attempt(forward, backward, None, support_of(forward, a, b))
         rays_a, rays_b, _ = sample_matches(forward, 400, seed=0, sharpness=3)
         motion = estimate_motion(rays_a, rays_b, COARSE_POSE_DEGREES, polish=False)
         return Attempt(
-            forward, backward, motion, support_of(forward, motion, COARSE_POSE_DEGREES) if motion else 0.0
+            forward,
+            backward,
+            motion,
+            support_of(forward, a, b, motion, COARSE_POSE_DEGREES) if motion else 0.0,
         )
 
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from sccm.geometry import rigid
-from sccm.geometry.sphere import Array, resize
+from sccm.geometry.sphere import Array, resize, row_areas
 from sccm.geometry.verticals import find_down
 from sccm.runtime import stages
 from sccm.runtime.panorama import Panorama
@@ -43,6 +43,21 @@ class View:
         if self.panorama.valid is not None:
             curvature *= cv2.erode(resize(self.panorama.valid.view(np.uint8), 128), np.ones((5, 5), np.uint8))
         return bool((curvature > 4).mean() < 0.002)
+
+    @functools.cached_property
+    def cornerness(self) -> Array:
+        """0 to 1: how well the picture pins each cell in both directions."""
+        grey = cv2.cvtColor(self.pixels(self.backend.spec.rows), cv2.COLOR_RGB2GRAY)
+        strength = cv2.cornerMinEigenVal(np.sqrt(grey, dtype=np.float32), 3).clip(1e-6)
+        return np.asarray(strength / (strength + np.quantile(strength[::4, ::4], 0.9)))
+
+    @functools.cached_property
+    def coverage(self) -> float:
+        """The share of the sphere that is neither masked nor cropped away."""
+        valid = self.panorama.valid
+        return (
+            1.0 if valid is None else float(np.average(valid[:, ::8].mean(1), weights=row_areas(len(valid))))
+        )
 
     def features(self, turn: Array | None) -> stages.Features:
         """Encoded after `turn`. The two that other pairs will ask for again are kept."""

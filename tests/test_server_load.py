@@ -176,7 +176,8 @@ def test_the_key_guards_all_but_the_probes_and_the_pages(start):
     assert {service.get(path).status_code for path in ("/healthz", "/readyz", "/", "/openapi.json")} == {200}
 
 
-def test_large_pictures_are_decoded_one_at_a_time(monkeypatch):
+@pytest.mark.parametrize(("kind", "options"), [("PNG", {}), ("JPEG", {"progressive": True})])
+def test_large_pictures_are_decoded_one_at_a_time(monkeypatch, kind, options):
     inside, together, resized = [], [], decoding._resized
 
     def watched(*arguments):
@@ -187,7 +188,7 @@ def test_large_pictures_are_decoded_one_at_a_time(monkeypatch):
         return resized(*arguments)
 
     monkeypatch.setattr(decoding, "_resized", watched)
-    monkeypatch.setattr(decoding, "LARGE_PIXELS", 1000)
+    monkeypatch.setattr(decoding, "LARGE_PIXELS", 100_000)
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(read_panorama, [PICTURE] * 4))
+        list(pool.map(lambda file: read_panorama(file, rows=32), [encoded(sample(), kind, **options)] * 4))
     assert together == [1] * 4

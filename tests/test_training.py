@@ -27,7 +27,7 @@ from sccm.trainer.objectives import objective_for
 from sccm.trainer.optimiser import Optimiser
 from sccm.trainer.pairs import TrainingPairs, read_shot, read_splits
 from sccm.trainer.render.cameras import UPRIGHT
-from sccm.trainer.render.dataset import Recipe, render_split
+from sccm.trainer.render.dataset import Recipe, render_for_training, render_split
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.render.tracer import Tracer
@@ -76,6 +76,8 @@ def test_rendering_is_seeded_parallel_and_resumable(small_dataset, tmp_path):
     shutil.rmtree(lost)
     render_split(recipe, tmp_path, "train", range(2))
     assert contents(tmp_path) == contents(small_dataset) and (kept / "000.jpg").stat().st_mtime_ns == stamp
+    with pytest.raises(InputError, match="other settings"):
+        render_split(Recipe(rows=64, views=3), tmp_path, "train", range(2))
 
 
 def test_ground_truth_carries_colours_also_after_flips_and_rolls(small_dataset):
@@ -224,6 +226,7 @@ def test_one_s_own_scenes_need_no_pairs_and_may_hold_png_depth(tmp_path):
             views.append(scenes.describe_view(f"{x}.png", f"d{x}.png", pose, depth_scale=0.001))
         manifest = {"format": "sccm-scene", "version": 1, "views": views}
         (folder / "scene.json").write_text(json.dumps(manifest), "utf-8-sig")
+    render_for_training(tmp_path, 5, 0, 1)  # must leave them alone
     (training,), (held_out,) = read_splits(tmp_path)
     assert training.folder != held_out.folder and training.pairs[0][2] > 0.95
     views[0]["rotation"][0][0] = -1

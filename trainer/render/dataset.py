@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from sccm.errors import InputError
-from sccm.files import atomic
+from sccm.files import atomic, read_stamped
 from sccm.geometry.rigid import Pose
 from sccm.machine import usable_cores
 from sccm.progress import say, track
@@ -33,6 +33,9 @@ class Recipe:
     views: int = 6
     assets: Path | None = None
     walk: bool = False  # views in order along one street, instead of scattered over any place
+
+    def noted(self) -> dict[str, object]:
+        return vars(self) | {"assets": self.assets is not None}
 
 
 @functools.cache
@@ -69,18 +72,28 @@ def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
             views.append(scenes.describe_view(f"{name}.jpg", f"{name}.npy", pose))
             depths.append(scenes.thumbnail(depth))
         near = [(a, b) for a in range(len(poses)) for b in range(a + 1, min(a + 8, len(poses)))]
-        scenes.write_manifest(folder, views, scenes.measure_pairs(depths, poses, near))
+        scenes.write_manifest(folder, views, scenes.measure_pairs(depths, poses, near), recipe=recipe.noted())
 
 
 def _scene_folder(recipe: Recipe, root: Path, split: str, index: int) -> Path:
     return root / split / f"{recipe.seed}-{index:05}"
 
 
+def _recipe_of(manifest: Path) -> object:
+    return read_stamped(manifest, "scene", scenes.VERSION).get("recipe")
+
+
 def render_split(recipe: Recipe, root: Path, split: str, indices: range, workers: int = 1) -> None:
     """Render those of the numbered scenes that are not in `root/split` yet."""
     if split not in SPLITS:
         raise InputError(f"The split must be one of {', '.join(SPLITS)}.")
-    missing = [index for index in indices if not _scene_folder(recipe, root, split, index).exists()]
+    folders = {index: _scene_folder(recipe, root, split, index) for index in indices}
+    missing = [index for index, folder in folders.items() if not folder.exists()]
+    for folder in filter(Path.exists, folders.values()):
+        if (made_with := _recipe_of(folder / scenes.MANIFEST)) != recipe.noted():
+            raise InputError(
+                f"{folder} was made with other settings ({made_with}). Choose another folder or seed."
+            )
     render, label = functools.partial(render_scene, recipe, root, split), f"Rendering {split}"
     if workers == 1 or len(missing) < 2:
         list(track(map(render, missing), label, len(missing)))
@@ -100,7 +113,15 @@ def gathered_assets() -> Path | None:
 
 
 def render_for_training(root: Path, count: int, rank: int, processes: int) -> None:
-    """This process's share of `count` training scenes and of a few for validation."""
+    """This process's share of `count` training scenes and of a few for validation.
+
+    A folder that holds the user's own scenes is left alone.
+    """
+    manifests = (
+        path for levels in ("", "[!.]*/", "*/[!.]*/") for path in root.glob(levels + scenes.MANIFEST)
+    )
+    if any(_recipe_of(path) is None for path in manifests):
+        return
     recipe, workers = Recipe(assets=gathered_assets()), max(1, usable_cores() // processes)
     for split, scenes_wanted in (("val", min(40, -(-count // 10))), ("train", count)):
         render_split(recipe, root, split, range(rank, scenes_wanted, processes), workers)
