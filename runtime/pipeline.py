@@ -25,7 +25,7 @@ MAX_MATCHES = 50_000
 MAX_POINTS = 50_000
 POSE_MATCHES = 2000
 INLIER_DEGREES = {"standard": 0.4, "fast": 0.6}
-EVEN_SUPPORT = 0.03  # the support at which the score is one half, and under which a pair is refused
+EVEN_SUPPORT = 0.02  # the support at which the score is one half, and under which a pair is refused
 
 
 @dataclass(frozen=True)
