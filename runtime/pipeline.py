@@ -57,13 +57,9 @@ class Correspondence:
 
     @property
     def status(self) -> Status:
-        return (
-            "no_overlap"
-            if self.motion is None
-            else "rotation_only"
-            if self.motion.translation is None
-            else "ok"
-        )
+        if self.motion is None:
+            return "no_overlap"
+        return "rotation_only" if self.motion.translation is None else "ok"
 
 
 def _refine(a: View, b: View, warp: Warp, motion: Motion | None, quality: Quality, watch: Stopwatch) -> Warp:

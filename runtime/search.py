@@ -88,14 +88,14 @@ def attempt(
         )
 
 
-def _orientations(a: View, b: View) -> Iterator[tuple[Array | None, Array | None]]:
+def _orientations(a: View, b: View, exhaustive: bool) -> Iterator[tuple[Array | None, Array | None]]:
     """Likeliest first: levelled, as stored, B upside down, then B on each of its sides."""
     yield a.level, b.level
     if a.level is not None or b.level is not None:
         yield None, None
-    upright = np.eye(3) if b.level is None else b.level
-    for degrees, heading in ((180, 0), (80, 0), (80, 180), (80, 90), (80, 270)):
-        yield a.level, rigid.tilt(degrees, heading) @ (upright if degrees == 180 else np.eye(3))
+    if exhaustive:
+        yield a.level, rigid.tilt(180, 0) @ (np.eye(3) if b.level is None else b.level)
+        yield from ((a.level, rigid.tilt(80, heading)) for heading in (0, 180, 90, 270))
 
 
 def _into_frame_of(a: View, motion: Motion) -> Array:
@@ -111,11 +111,9 @@ def _guided(a: View, b: View, motion: Motion, watch: Stopwatch) -> Attempt:
 
 
 def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attempt:
-    """The best coarse match. Unless `exhaustive`, only the likeliest orientation is tried."""
-    with watch("level"):
-        orientations = list(_orientations(a, b))[: None if exhaustive else 1]
+    """The best coarse match. Unless `exhaustive`, both are taken to be more or less the right way up."""
     best: Attempt | None = None
-    for turns in orientations:
+    for turns in _orientations(a, b, exhaustive):
         found = attempt(a, b, turns, watch)
         if best is not None and found.support < max(best.support / 2, SOME_SUPPORT):
             continue
