@@ -25,9 +25,9 @@ from sccm.runtime.exports import Export, graph_path
 from sccm.spec import Backend
 
 
-def _without_priors(network: Network) -> Network:
+def _without_priors(network: Network, rope: str = "none") -> Network:
     assert isinstance(network.config, CompactConfig)
-    coarse = network.config.coarse.model_copy(update={"rope": "none", "tpb": False, "lac": False})
+    coarse = network.config.coarse.model_copy(update={"rope": rope, "tpb": False, "lac": False})
     bare = build(network.config.model_copy(update={"coarse": coarse}))
     bare.load_state_dict(network.state_dict(), strict=False)
     return bare.eval()
@@ -64,7 +64,11 @@ def measure(repeats: int) -> dict[str, dict[str, Any]]:
             "uncached TPB": EagerBackend(uncached),
             "baked": EagerBackend(bake(network)),
         },
-        "ONNX Runtime": {"no priors": _on_onnx_runtime(bare, shipped, matching), "baked": served},
+        "ONNX Runtime": {
+            "no priors": _on_onnx_runtime(bare, shipped, matching),
+            "RoPE alone": _on_onnx_runtime(_without_priors(network, "periodic"), shipped, matching),
+            "baked": served,
+        },
     }
     rows = {}
     for engine, variants in engines.items():

@@ -16,4 +16,4 @@ def camera(width: int, height: int) -> Any:
 
 
 def pixels_of(rays: Array, width: int, height: int) -> Array:
-    return (to_uv(rays.astype(float)) + 1) * np.array([width / 2, height / 2])
+    return np.asarray((to_uv(rays.astype(float)) + 1) * [width / 2, height / 2])

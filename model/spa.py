@@ -136,8 +136,8 @@ class Block(nn.Module):
         if self.crossed:
             key, value = swap_sides(key), swap_sides(value)
         tokens = tokens + self.proj(attend(query, key, value, bias).transpose(1, 2).flatten(2))
-        update: Tensor = self.ffn(self.norm2(tokens))
-        return tokens + update
+        out: Tensor = tokens + self.ffn(self.norm2(tokens))
+        return out
 
 
 class JointBlock(Block):
