@@ -49,11 +49,11 @@ train: .venv/.train
 	$(SCCM) train $(ARGS)
 
 ablation: .venv/.train
-	$(SCCM) data render data/rendered --split test --scenes 60
+	$(SCCM) data render data/rendered --split test --scenes 40
 	for row in r1 r2a r3; do \
 		$(SCCM) train -c ablation/compact-$$row $(ARGS) && \
 		$(SCCM) evaluate data/rendered/test --model runs/ablation/compact-$$row/last.safetensors \
-			--quality plain --pairs 200 -o runs/ablation/compact-$$row/test || exit; \
+			--quality plain --pairs 200 --overlap 0.3 1 -o runs/ablation/compact-$$row/test || exit; \
 	done
 	for row in r2a r3; do $(SCCM) compare runs/ablation/compact-r1/test runs/ablation/compact-$$row/test; done
 
