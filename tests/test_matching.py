@@ -207,3 +207,7 @@ def test_the_command_fails_with_one_clear_line(export, tmp_path, arguments, mess
     done = sccm(*arguments, cwd=tmp_path, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""})
     assert done.returncode == 1 and "Traceback" not in done.stderr
     assert message in done.stderr.splitlines()[-1]
+
+
+def test_matching_leaves_the_caller_s_floating_point_mode_alone(result):
+    assert result.status == "ok" and sys.float_info.min / 2 > 0

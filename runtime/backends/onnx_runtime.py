@@ -27,7 +27,6 @@ class OnnxRuntimeBackend:
         options.log_severity_level = 3
         # Each graph has its own pool, which must not spin on the cores that the next stage needs.
         options.add_session_config_entry("session.force_spinning_stop", "1")
-        options.add_session_config_entry("session.set_denormal_as_zero", "1")
         self._sessions: dict[str, Any] = {}
         for graph in self.spec.graphs:
             try:
