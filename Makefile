@@ -12,6 +12,8 @@ DECLARED := pyproject.toml $(wildcard requirements/*.txt)
 # OpenVINO is used only on x86 processors with bf16.
 FAST_CPU := $(if $(shell grep -m1 -os avx512_bf16 /proc/cpuinfo),[openvino])
 PARTS := benchmarks export geometry model runtime samples server trainer
+# pip leaves compiling to the first import, so that must be allowed to keep its work.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: serve test lint test-gpu install-gpu assets train ablation export-onnx export-trt bench paper-check \
 	docker docker-gpu browser
