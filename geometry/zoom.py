@@ -5,14 +5,21 @@ It slides every ray along its great circle through the axis, so about the epipol
 
 import numpy as np
 
-from sccm.geometry.sphere import Array
+from sccm.geometry.sphere import Array, unit
+
+MIN_ZOOM, MAX_ZOOM = 1.3, 2.5  # less is not worth a pass, and more leaves too few pixels
+
+
+def zoom_map(axis: Array, factor: float) -> tuple[Array, Array]:
+    """A matrix and a shift such that `rays @ matrix + shift` points where `zoomed` does."""
+    cosh, sinh = (factor + 1 / factor) / 2, (factor - 1 / factor) / 2
+    return np.eye(3) + (cosh - 1) * np.outer(axis, axis), sinh * axis
 
 
 def zoomed(rays: Array, axis: Array, factor: float) -> Array:
     """Rays drawn towards the unit `axis`: the tangent of half their angle from it is divided by `factor`."""
-    axis, cosh, sinh = axis.astype(rays.dtype), (factor + 1 / factor) / 2, (factor - 1 / factor) / 2
-    along = (rays @ axis)[..., None]
-    return np.asarray((rays + ((cosh - 1) * along + sinh) * axis) / (cosh + sinh * along))
+    matrix, shift = (part.astype(rays.dtype) for part in zoom_map(axis, factor))
+    return unit(rays @ matrix + shift)
 
 
 def zoom_factors(rays: Array, targets: Array, axis: Array) -> Array:

@@ -9,7 +9,7 @@ from sccm.geometry import rigid
 from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.sphere import Array, glance, ray_grid, row_areas
 from sccm.geometry.warp import Warp
-from sccm.geometry.zoom import zoom_factors, zoomed
+from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors, zoomed
 from sccm.runtime import stages
 from sccm.runtime.sampling import sample_matches
 from sccm.runtime.timing import Stopwatch
@@ -18,7 +18,7 @@ from sccm.runtime.views import View
 CYCLE_DEGREES = 5.0
 MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches
 COARSE_POSE_DEGREES = 1.5
-NEAR_QUANTILE, MIN_ZOOM, MAX_ZOOM = 0.85, 1.3, 2.5
+NEAR_QUANTILE = 0.85
 ENOUGH_SUPPORT = 0.08  # with this much, no other orientation is tried
 SOME_SUPPORT = 0.01  # with less, the rough pose is noise and a guided pass cannot help
 

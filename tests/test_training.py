@@ -17,17 +17,20 @@ from sccm import files
 from sccm.errors import InputError
 from sccm.geometry import rigid
 from sccm.geometry.depth import true_warp
-from sccm.geometry.sphere import degrees_between, look
+from sccm.geometry.sphere import degrees_between, look, ray_grid
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.network import build
+from sccm.runtime.panorama import MASK_GREY
 from sccm.trainer import loop, scenes
-from sccm.trainer.augment import Shot
+from sccm.trainer.augment import UNMATCHABLE, Shot, mask_sky
 from sccm.trainer.config import BUNDLED, AugmentConfig, load_config
 from sccm.trainer.objectives import objective_for
+from sccm.trainer.objectives.base import targets
+from sccm.trainer.objectives.framing import prepare
 from sccm.trainer.optimiser import Optimiser
 from sccm.trainer.pairs import TrainingPairs, read_shot, read_splits
 from sccm.trainer.render.cameras import UPRIGHT
-from sccm.trainer.render.dataset import Recipe, render_for_training, render_split
+from sccm.trainer.render.dataset import Recipe, render_for_training, render_split, stage
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.render.tracer import Tracer
@@ -80,6 +83,24 @@ def test_rendering_is_seeded_parallel_and_resumable(small_dataset, tmp_path):
         render_split(Recipe(rows=64, views=3), tmp_path, "train", range(2))
 
 
+def test_wide_scenes_have_longer_baselines():
+    def baseline(wide):
+        cameras = (stage(Recipe(views=2, wide=wide), "val", index)[1] for index in range(10))
+        return np.median([np.linalg.norm(a.centre - b.centre) for a, b in cameras])
+
+    assert baseline(True) > 1.5 * baseline(False)
+
+
+def test_scenes_stored_without_the_wide_key_are_still_the_default_recipe_s(tmp_path):
+    (folder := tmp_path / "train" / "0-00000").mkdir(parents=True)
+    scenes.write_manifest(
+        folder, [], [], recipe={"seed": 0, "rows": 512, "views": 6, "assets": False, "walk": False}
+    )
+    render_split(Recipe(), tmp_path, "train", range(1))
+    with pytest.raises(InputError, match="other settings"):
+        render_split(Recipe(wide=True), tmp_path, "train", range(1))
+
+
 def test_ground_truth_carries_colours_also_after_flips_and_rolls(small_dataset):
     scene = scenes.read_scenes(small_dataset / "train")[0]
     first, second, _ = max(scene.pairs, key=lambda pair: pair[2])
@@ -94,16 +115,11 @@ def test_ground_truth_carries_colours_also_after_flips_and_rolls(small_dataset):
 
 
 def test_a_guided_pair_s_truth_lies_on_its_epipolar_arcs():
-    config = load_config("compact", [*TINY, "steps=1", "augment.guided=1"])
     poses = [rigid.Pose.at(np.array([x, 0, 0.5]), rigid.tilt(9, 80 * x) @ rigid.yaw(99 * x)) for x in (-1, 1)]
     shots = [Shot(np.zeros((128, 256, 3), np.uint8), box_room(pose, 128)[0], pose) for pose in poses]
-    prepare, rays = (
-        objective_for(build(config.model), config.augment).prepare,
-        build(config.model).fine_rays.numpy(),
-    )
-    misses = []
+    rays, misses = ray_grid(8, 16), []
     for seed in range(15):
-        example = prepare(np.random.default_rng(seed), *shots, True)
+        example = prepare(np.random.default_rng(seed), *shots, True, 64, AugmentConfig(guided=1, zoomed=0))
         for truth, sign in zip(example["truth8"], (1, -1), strict=True):
             normals = np.cross(sign * example["epipole"], rays)
             misses.append(np.median(np.abs(degrees_between(normals, truth[..., :3]) - 90)))
@@ -112,6 +128,34 @@ def test_a_guided_pair_s_truth_lies_on_its_epipolar_arcs():
                 or np.median((truth[..., :3] - rays) @ example["epipole"]) * sign > 0
             )
     assert np.median(misses) < 2
+
+
+def test_a_zoomed_pair_s_truth_carries_colours_and_leads_back_to_the_stored_picture():
+    poses = [rigid.Pose.at(np.array([x, 0, 0.5]), rigid.tilt(9, 80 * x) @ rigid.yaw(99 * x)) for x in (-1, 1)]
+    shots = []
+    for pose in poses:  # each point of the room is coloured by where it is
+        depth = box_room(pose, 128)[0]
+        points = pose.centre + (ray_grid(128, 256) * depth[..., None]) @ pose.rotation
+        shots.append(Shot((128 + 30 * points).astype(np.uint8), depth, pose))
+    rays, zooms = ray_grid(8, 16), 0
+    stored = targets(rays, *shots)[..., :3]
+    for seed in range(6):
+        example = prepare(np.random.default_rng(seed), *shots, True, 64, AugmentConfig(guided=1, zoomed=1))
+        images, truth, affine = example["images"], example["truth8"][..., :3], example["to_stored"]
+        zooms += affine[3].any()
+        for side in (0, 1):
+            miss = look(images[1 - side], truth[side]).astype(int) - look(images[side], rays)
+            assert np.abs(miss).mean() < 1.5
+        assert degrees_between(truth[0] @ affine[:3] + affine[3], stored).max() < 0.01
+    assert zooms >= 3
+
+
+def test_a_masked_sky_is_grey_and_has_no_match():
+    depth = np.where(np.arange(32)[:, None] < 10, np.inf, np.full((32, 64), 5, np.float32))
+    shot = Shot(np.full((32, 64, 3), 250, np.uint8), depth, rigid.Pose.at(np.zeros(3), np.eye(3)))
+    mask_sky(np.random.default_rng(0), [shot])
+    assert (shot.image[:10] == MASK_GREY).all() and (shot.depth[:10] == UNMATCHABLE).all()
+    assert (shot.image[12:] == 250).all() and (shot.depth[12:] == 5).all()
 
 
 def test_a_tiny_model_overfits_a_pair(small_dataset):

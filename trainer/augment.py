@@ -79,6 +79,14 @@ def add_operator(rng: Generator, shots: list[Shot]) -> None:
             shot.cover(np.roll(where, sway, 1), np.roll(cloth, sway, 1))
 
 
+def mask_sky(rng: Generator, shots: list[Shot]) -> None:
+    """As photogrammetry's masks do. Without clouds to go by, the buildings must give the rotation."""
+    reach = np.ones((rng.choice([1, 3, 5]),) * 2, np.uint8)
+    for shot in shots:
+        if (sky := np.isinf(shot.depth)).any():
+            shot.mask(cv2.dilate(resize(sky.astype(np.uint8), len(shot.image)), reach))
+
+
 def add_accidents(rng: Generator, shot: Shot) -> None:
     """Passers-by, another day's sky, and the masks and crops of one picture alone."""
     rows, columns = shot.image.shape[:2]

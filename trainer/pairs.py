@@ -17,6 +17,7 @@ from sccm.trainer.scenes import PosedScene, View, pairs_within, read_scenes
 
 Example = dict[str, Array]
 VALIDATION_SHARE = 0.1
+SKY_MASKED_SHARE = 0.35
 
 
 def read_splits(folder: Path) -> tuple[list[PosedScene], list[PosedScene]]:
@@ -72,6 +73,8 @@ class TrainingPairs(Dataset[Example]):
         if rng.random() < shares.operator:
             augment.add_operator(rng, shots)
         if rng.random() < shares.accidents:
+            if rng.random() < SKY_MASKED_SHARE:
+                augment.mask_sky(rng, shots)
             for shot in shots:
                 augment.add_accidents(rng, shot)
         if rng.random() < shares.yaw:

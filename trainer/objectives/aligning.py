@@ -118,7 +118,7 @@ class AlignerLoss(nn.Module):
         self.rows, self.level = rows, _Level(aligner, rows)
 
     def forward(self, batch: Batch, warp: Tensor, certainty: Tensor) -> dict[str, Tensor]:
-        state = self._into_stored_frame(warp, certainty, batch["turn"])
+        state = self._into_stored_frame(warp, certainty, batch["to_stored"])
         terms: dict[str, Tensor] = {}
         for level in range(2):
             # One more cell on each side lets the window's edges interpolate as its middle does.
@@ -142,8 +142,9 @@ class AlignerLoss(nn.Module):
         return terms
 
     @full_precision
-    def _into_stored_frame(self, warp: Tensor, certainty: Tensor, turn: Tensor) -> Tensor:
-        return torch.cat([warp @ turn[:, None], certainty.sigmoid()], -1)
+    def _into_stored_frame(self, warp: Tensor, certainty: Tensor, affine: Tensor) -> Tensor:
+        rays = unit(warp @ affine[:, None, :3] + affine[:, None, 3:])
+        return torch.cat([rays, certainty.sigmoid()], -1)
 
 
 @full_precision

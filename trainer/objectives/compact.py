@@ -3,68 +3,20 @@
 import functools
 import math
 
-import cv2
-import numpy as np
 import torch
-from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from sccm.geometry import rigid, sphere
-from sccm.geometry.sphere import Array
 from sccm.model import chart
 from sccm.model.compact import refiner
 from sccm.model.compact.network import CompactNetwork, Stages
-from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig
-from sccm.trainer.objectives.aligning import AlignerLoss, choose_windows
-from sccm.trainer.objectives.base import Batch, Objective, targets, weighted_mean
+from sccm.trainer.objectives.aligning import AlignerLoss
+from sccm.trainer.objectives.base import Batch, Objective, weighted_mean
+from sccm.trainer.objectives.framing import prepare
 from sccm.trainer.objectives.terms import certainty_loss, robust, window_loss
-from sccm.trainer.pairs import Example
 
 HIDDEN_WEIGHT = 0.15  # occluded cells are still asked where they would be, which keeps the warp smooth
-
-
-def _frame_of_b(
-    rng: Generator, a: Shot, b: Shot, related: bool, shares: AugmentConfig
-) -> tuple[Array, Array]:
-    """How B is turned for the coarse stage, and the epipole it is told; both as wrong as a first pass's."""
-    if rng.random() >= shares.guided:
-        lean = rng.uniform(0, shares.max_tilt) * (rng.random() < shares.tilted)
-        return rigid.tilt(lean, rng.uniform(0, 360)), np.zeros(3)
-    motion = b.pose.relative_to(a.pose)
-    roughness = rng.choice([0.5, 1.5, 6], p=[0.5, 0.38, 0.12])
-    turn = rigid.about(rng.normal(size=3), rng.normal(0, roughness)) @ motion.rotation.T
-    direction = sphere.unit(turn @ motion.translation) * (
-        related and sphere.length(motion.translation) > 1e-6
-    )
-    epipole = sphere.unit(direction + rng.normal(0, np.radians(1.5 * roughness), 3))
-    return turn, epipole * (rng.random() > 0.12)
-
-
-def _interest(image: Array, rows: int) -> Array:
-    """A weight for each cell: its area, and more where there is detail to match."""
-    edges = np.abs(cv2.Laplacian(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), cv2.CV_32F))
-    detail = sphere.resize(edges, rows)
-    weights = 0.3 + (detail / (2 * detail.mean() + 1e-3)).clip(0, 1)
-    return np.asarray(weights * sphere.row_areas(rows)[:, None].clip(0.2))
-
-
-def prepare(rng: Generator, a: Shot, b: Shot, related: bool, rows: int, shares: AugmentConfig) -> Example:
-    turn, epipole = _frame_of_b(rng, a, b, related, shares)
-    turn = turn.astype(np.float32)
-    small_a, small_b = sphere.resize(a.image, rows), sphere.resize(b.image, rows)
-    images = np.stack(
-        [small_a, small_b if np.allclose(turn, np.eye(3)) else sphere.shrink(b.image, rows, turn)]
-    )
-    example = {"images": images, "epipole": epipole.astype(np.float32), "turn": turn}
-    for stride in (16, 8):
-        rays = sphere.ray_grid(rows // stride, 2 * rows // stride)
-        both = np.stack([targets(rays, a, b), targets(rays @ turn, b, a)])
-        both[0, ..., :3] = both[0, ..., :3] @ turn.T
-        interest = np.stack([_interest(image, rows // stride) for image in images])
-        example[f"truth{stride}"] = np.concatenate([both, interest[..., None]], -1)
-    return example | choose_windows(rng, (small_a, a.image), (small_b, b.image), a, b)
 
 
 def _sides_first(values: Tensor) -> Tensor:
@@ -150,5 +102,5 @@ class CompactObjective(Objective):
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         terms, warp, certainty = self.matching(batch)
-        pairs = len(batch["turn"])
+        pairs = len(batch["epipole"])
         return dict(terms | self.aligning(batch, warp[:pairs], certainty[:pairs]))

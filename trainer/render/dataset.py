@@ -3,7 +3,7 @@
 import functools
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
@@ -22,7 +22,8 @@ from sccm.trainer.render.scene import Scene
 from sccm.trainer.render.tracer import Tracer
 
 SPLITS = ("train", "val", "test")
-OUTDOOR_SHARE = 0.42
+OUTDOOR_SHARE, WIDE_OUTDOOR_SHARE = 0.42, 0.62
+WIDE_STEPS = (2.5, 1.8)  # what a wide scene multiplies the least and the greatest step by
 WALK_STEP = 1.5
 
 
@@ -33,9 +34,13 @@ class Recipe:
     views: int = 6
     assets: Path | None = None
     walk: bool = False  # views in order along one street, instead of scattered over any place
+    wide: bool = False  # views about twice as far apart, and more often outdoors
 
     def noted(self) -> dict[str, object]:
-        return vars(self) | {"assets": self.assets is not None}
+        noted = vars(self) | {"assets": self.assets is not None}
+        if not self.wide:
+            del noted["wide"]  # stored scenes may lack the key
+        return noted
 
 
 @functools.cache
@@ -52,7 +57,10 @@ def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
             outdoor.build(scene, recipe.views * WALK_STEP)
             tracer = Tracer(scene)
             return tracer, cameras.walk(rng, recipe.views, WALK_STEP, tracer.can_stand)
-        roaming = outdoor.build(scene) if scene.chance(OUTDOOR_SHARE) else indoor.build(scene)
+        is_outdoors = scene.chance(WIDE_OUTDOOR_SHARE if recipe.wide else OUTDOOR_SHARE)
+        roaming = outdoor.build(scene) if is_outdoors else indoor.build(scene)
+        if recipe.wide:
+            roaming = replace(roaming, step=tuple(np.multiply(roaming.step, WIDE_STEPS)))
         tracer = Tracer(scene)
         poses = cameras.roam(rng, roaming, recipe.views, tracer.can_stand)
         if len(poses) == recipe.views:
