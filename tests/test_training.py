@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import shutil
@@ -89,6 +90,11 @@ def test_wide_scenes_have_longer_baselines():
         return np.median([np.linalg.norm(a.centre - b.centre) for a, b in cameras])
 
     assert baseline(True) > 1.5 * baseline(False)
+
+
+def test_a_long_walk_passes_through_nothing():
+    tracer, poses = stage(Recipe(views=300, walk=True), "test", 0)
+    assert all(tracer.can_stand(b.centre, a.centre) for a, b in itertools.pairwise(poses))
 
 
 def test_scenes_stored_without_the_wide_key_are_still_the_default_recipe_s(tmp_path):

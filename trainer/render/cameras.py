@@ -50,12 +50,13 @@ def roam(
 def walk(
     rng: Generator, count: int, step: float, can_stand: Callable[[Array, Array | None], bool]
 ) -> list[Pose]:
-    """Cameras in order along the x axis, stepping aside for what is in the way."""
-    poses, aside = [], 0.0
+    """Cameras in order along the x axis, each stepping aside until it is in sight of the last."""
+    poses: list[Pose] = []
+    aside = 0.0
     for x in (np.arange(count) - count / 2) * step:
         for attempt in range(100):
             point = np.array([x, 0.7 * aside + rng.normal(0, 0.3 + 0.03 * attempt), rng.uniform(1.7, 2.1)])
-            if can_stand(point, None):
+            if can_stand(point, poses[-1].centre if poses else None):
                 break
         aside = point[1]
         poses.append(held_at(rng, point))

@@ -35,7 +35,8 @@ def build(scene: Scene, street_length: float | None = None) -> Roaming:
     for angle in rng.uniform(0, 2 * np.pi, rng.integers(8)):
         with scene.placed([(reach + 110) * np.sin(angle), 140 * np.cos(angle), 0], -angle):
             _building(scene, rng.uniform(20, 60))
-    _scatter(scene, reach + 8, half_width * (1 if kind == "street" else 1.4), 45 if kind == "park" else 10)
+    trees, fences = 45 if kind == "park" else 10, 0 if street_length else 2  # a fence could bar a walk
+    _scatter(scene, reach + 8, half_width * (1 if kind == "street" else 1.4), trees, fences)
     bounds = np.array([[-reach * 0.8, 1 - half_width, 1.2], [reach * 0.8, half_width - 1, 2.6]])
     return Roaming(bounds, (1.0, 11.0))
 
@@ -132,7 +133,7 @@ def _building(scene: Scene, width: float) -> None:
         scene.panel(centre, wide, tall, scene.textured("picture"))
 
 
-def _scatter(scene: Scene, reach: float, half_width: float, trees: int) -> None:
+def _scatter(scene: Scene, reach: float, half_width: float, trees: int, fences: int) -> None:
     rng = scene.rng
     density = reach / 33
     kinds = {
@@ -142,7 +143,7 @@ def _scatter(scene: Scene, reach: float, half_width: float, trees: int) -> None:
         "exterior": 8,
         "vehicle": 5,
         "person": 3,
-        "fence": 2,
+        "fence": fences,
     }
     wanted = [kind for kind, most in kinds.items() for _ in range(int(rng.integers(most + 1) * density))]
     for kind in rng.permutation(wanted):
