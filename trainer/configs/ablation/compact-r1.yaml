@@ -1,8 +1,11 @@
-# Row R1 at the compact preset's size, on a budget that two cores meet.
+# Row R1 at the compact preset's size, on a budget that one core meets.
 extends: compact
 out: runs/ablation/compact-r1
 minutes: null
-steps: 1200
+steps: 1000
+batch: 2
+validate_every: 1000
+validation_pairs: 12
 augment: {guided: 0}
 model:
   coarse: {rope: none, tpb: false, lac: false}

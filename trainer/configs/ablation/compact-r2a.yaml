@@ -1,8 +1,5 @@
-# Row R2a at the compact preset's size, on a budget that two cores meet.
-extends: compact
+# Row R2a at the compact preset's size.
+extends: ablation/compact-r1
 out: runs/ablation/compact-r2a
-minutes: null
-steps: 1200
-augment: {guided: 0}
 model:
-  coarse: {rope: periodic, tpb: false, lac: false}
+  coarse: {rope: periodic}

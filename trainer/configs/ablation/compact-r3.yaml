@@ -1,8 +1,5 @@
-# Row R3 at the compact preset's size, on a budget that two cores meet.
-extends: compact
+# Row R3 at the compact preset's size.
+extends: ablation/compact-r1
 out: runs/ablation/compact-r3
-minutes: null
-steps: 1200
-augment: {guided: 0}
 model:
   coarse: {rope: periodic, tpb: true, lac: true}
