@@ -34,6 +34,7 @@ __all__ = [
 ]
 
 MAX_POINTS = 50_000
+DEFAULTS = Options()
 
 
 def _checked_points(points: Any, panorama: Panorama) -> Array:
@@ -118,7 +119,7 @@ class Pipeline:
         self,
         images: tuple[Source, Source],
         masks: tuple[Source | None, Source | None] = (None, None),
-        options: Options = Options(),  # frozen
+        options: Options = DEFAULTS,
         points_a: Any = None,
     ) -> MatchResult:
         watch = Stopwatch()
