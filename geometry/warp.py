@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, length, ray_grid, to_uv, unit
 from sccm.geometry.sphere import sample as sample_chart
 
@@ -22,6 +23,13 @@ def enlarge(values: Array, factor: int, margin: int = 0) -> Array:
         enclose(values, margin + 1), None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR
     )
     return np.asarray(large[factor:-factor, factor:-factor])
+
+
+def blurred(values: Array, sigma: float) -> Array:
+    """An (H, W[, C]) map under a Gaussian of `sigma` cells, across the seam."""
+    margin = min(int(4 * sigma) + 1, values.shape[1])
+    wide = np.concatenate([values[:, -margin:], values, values[:, :margin]], axis=1)
+    return np.asarray(cv2.GaussianBlur(wide, (0, 0), sigma)[:, margin:-margin]).reshape(values.shape)
 
 
 def interpolate(values: Array, rays: Array) -> Array:
@@ -72,9 +80,14 @@ class Warp:
         miss = length(backward.at(self.rays)[0] - ray_grid(*self.certainty.shape)) / np.radians(degrees)
         return Warp(self.rays, np.asarray(self.certainty / (1 + miss**4), np.float32))
 
-    def or_else(self, other: "Warp") -> "Warp":
-        """The other warp wherever it is clearly the more certain over a few cells."""
-        lead = enclose(other.certainty - self.certainty, 4)
-        better = cv2.GaussianBlur(lead, (9, 9), 1.5)[1:-1, 4:-4] > 0.03
+    def or_else(self, other: "Warp", motion: Motion | None = None) -> "Warp":
+        """The other warp wherever it is clearly the more certain over a few cells, and in line with `motion`."""
+        better = blurred(other._merit(motion) - self._merit(motion), 1.5) > 0.03
         rays = np.where(better[..., None], other.rays, self.rays)
         return Warp(rays, np.where(better, other.certainty, self.certainty))
+
+    def _merit(self, motion: Motion | None) -> Array:
+        if motion is None:
+            return self.certainty
+        degrees = motion.errors(ray_grid(*self.certainty.shape), self.rays)
+        return np.asarray(self.certainty / (1 + (degrees / 0.7) ** 2), np.float32)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sccm.geometry.planes import planar_warp
 from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.warp import Warp
 from sccm.runtime import search, stages
@@ -13,7 +14,7 @@ from sccm.runtime.sampling import sample_matches
 from sccm.runtime.timing import Stopwatch
 from sccm.runtime.views import View
 
-POSE_MATCHES = 2000
+POSE_MATCHES, PLANE_MATCHES = 2000, 600
 EVEN_SUPPORT = 0.02  # the support at which the score is one half, and under which a pair is refused
 
 
@@ -53,6 +54,13 @@ def _refine(a: View, b: View, warp: Warp, motion: Motion | None, quality: Qualit
     warp = aligned(warp, low, False)
     if near:
         warp = warp.or_else(aligned(near, low, False))
+    if motion and motion.translation is not None:
+        with watch("search"):
+            rays_a, rays_b, _ = sample_matches(warp, PLANE_MATCHES, 0, sharpness=4, preference=a.cornerness)
+            finer = estimate_motion(rays_a, rays_b, INLIER_DEGREES["fast"])
+            planar = planar_warp(warp, finer) if finer else None
+        if planar:
+            warp = aligned(planar, low, False).or_else(warp, finer)
     return aligned(warp, high, True)
 
 

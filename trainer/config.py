@@ -35,7 +35,7 @@ class AugmentConfig(Section):
     unrelated: Share = 0.05
     same_place: Share = 0.03
     guided: Share = 0.45  # compact only: B turned into A's frame, with the epipole given
-    zoomed: Share = 0.35  # compact only, of the guided pairs: B zoomed along the baseline as well
+    zoomed: Share = 0.25  # compact only, of the guided pairs: B zoomed along the baseline as well
     tilted: Share = 0.3  # compact only, of the other pairs
     max_tilt: NonNegativeFloat = 40
 

@@ -1,0 +1,94 @@
+"""The warp of a scene made of planes, fitted to the certain part of another warp.
+
+With X_b = R X_a + t, the point at inverse depth q along ray r is seen along R r + q t, and on a plane q = n . r.
+So a few sure matches on a wall or the ground say where all the rest of it goes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import Array, dot, length, ray_grid, row_areas, unit
+from sccm.geometry.warp import Warp, blurred
+
+ROWS = 32
+GUESSES, MOST_PLANES = 200, 8
+TOLERANCE_DEGREES = 0.8
+MIN_CELLS = 2.0  # a plane's least support, in certain cells
+MIN_GAIN = 0.15  # nearer to an epipole, depth hardly moves a match
+GUESS_CERTAINTY = 0.2
+
+
+class _Cells(NamedTuple):
+    rays: Array  # (N, 3)
+    inverse_depth: Array
+    gain: Array  # radians that the match moves for a unit of inverse depth
+    weight: Array
+
+    def lead(self, planes: Array) -> Array:
+        """(K, N): how far each of (K, 3) planes lies in front of each cell's point, in tolerances."""
+        return np.asarray(
+            (planes @ self.rays.T - self.inverse_depth) * self.gain / np.radians(TOLERANCE_DEGREES)
+        )
+
+    def fit(self, shares: Array) -> Array:
+        """(K, 3) planes by least squares, under (K, N) shares of the cells."""
+        weights = shares * self.weight * self.gain**2
+        moments = (weights @ (self.rays[:, :, None] * self.rays[:, None]).reshape(-1, 9)).reshape(-1, 3, 3)
+        pulls = weights @ (self.rays * self.inverse_depth[:, None])
+        return np.linalg.solve(moments + 1e-6 * np.eye(3), pulls[..., None])[..., 0].astype(np.float32)
+
+
+def _triangulated(warp: Warp, motion: Motion, translation: Array) -> _Cells:
+    rays = ray_grid(ROWS, 2 * ROWS).reshape(-1, 3)
+    matches, certainty = warp.at(rays)
+    turned, across = rays @ motion.rotation.T, np.cross(matches, translation)
+    inverse_depth = -dot(np.cross(matches, turned), across) / (dot(across, across) + 1e-6)
+    gain = length(across) / (length(turned + inverse_depth[:, None] * translation) + 1e-6)
+    usable = (motion.errors(rays, matches) < 1) & (gain > MIN_GAIN)
+    weight = certainty**2 * usable * row_areas(ROWS).repeat(2 * ROWS)
+    return _Cells(*(part.astype(np.float32) for part in (rays, inverse_depth, gain, weight)))
+
+
+def _guess_planes(cells: _Cells) -> Array:
+    """Each is fitted robustly around one cell, then to all the cells that agree with it."""
+    rng = np.random.default_rng(0)
+    seeds = cells.rays[rng.choice(len(cells.rays), GUESSES, p=cells.weight / cells.weight.sum())]
+    nearby = np.exp(
+        ((seeds @ cells.rays.T - 1) * rng.choice(np.array([15, 60], "f4"), (GUESSES, 1))).clip(-30)
+    )
+    planes = cells.fit(nearby)
+    for slack in (3, 1.5):
+        planes = cells.fit(nearby / (1 + (cells.lead(planes) / slack) ** 2) ** 2)
+    for _ in range(2):
+        planes = cells.fit(np.abs(cells.lead(planes)) < 1)
+    return planes
+
+
+def _best_planes(cells: _Cells) -> Array:
+    """Greedily, each the one that explains most of what is left."""
+    guesses, left, chosen = _guess_planes(cells), cells.weight, list[int]()
+    agree = np.abs(cells.lead(guesses)) < 1
+    while len(chosen) < MOST_PLANES and (support := agree @ left).max() >= MIN_CELLS:
+        chosen.append(int(support.argmax()))
+        left = left * ~agree[chosen[-1]]
+    return guesses[chosen]
+
+
+def planar_warp(warp: Warp, motion: Motion) -> Warp | None:
+    """Each cell takes the nearest plane that its surroundings bear out. None if no plane is found."""
+    if motion.translation is None:
+        return None
+    cells = _triangulated(warp, motion, motion.translation)
+    sure = _Cells(*(part[cells.weight > 0.05] for part in cells))
+    if sure.weight.sum() < MIN_CELLS or not len(planes := _best_planes(sure)):
+        return None
+    lead = cells.lead(planes)
+    # A point on a plane speaks for it, and one seen through it against it.
+    votes = (cells.weight * ((np.abs(lead) < 1).astype("f4") - (lead > 2))).T.reshape(ROWS, 2 * ROWS, -1)
+    standing = blurred(votes, 1.5) + 0.2 * blurred(votes, 5) + 0.002 * votes.mean((0, 1))
+    rays = ray_grid(ROWS, 2 * ROWS)
+    inverse_depth = np.where(standing > 0, rays @ planes.T, 0).max(-1, keepdims=True).clip(0)
+    targets = unit(rays @ motion.rotation.T + inverse_depth * motion.translation).astype(np.float32)
+    return Warp(targets, np.full((ROWS, 2 * ROWS), GUESS_CERTAINTY, np.float32))
