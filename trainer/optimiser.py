@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from sccm.trainer.config import OptimiserConfig
+from sccm.trainer.muon import muon
 
 MIN_MUON_SIDE = 16
 FP16_LOSS_SCALE = 2.0**16  # halved at each overflow and never raised, as in the released recipe
@@ -39,9 +40,7 @@ class Optimiser:
         self._parts: list[torch.optim.Optimizer] = [torch.optim.AdamW(adamw, betas=betas)]
         if self._matrices:
             views = [view for _, view in self._matrices]
-            self._parts.append(
-                torch.optim.Muon(views, config.rate, config.weight_decay, adjust_lr_fn="match_rms_adamw")
-            )
+            self._parts.append(muon(views, config.rate, config.weight_decay))
         self._rates = [(group, group["lr"]) for part in self._parts for group in part.param_groups]
 
     def schedule(self, step: int, progress: float) -> float:

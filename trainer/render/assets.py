@@ -81,6 +81,8 @@ def _unpack_debian(packages: tuple[str, ...], downloads: Path, out: Path) -> Non
 
 
 def _tile(picture: Image.Image) -> Image.Image:
+    if picture.mode == "P":  # Pillow warns when a palette with transparency goes straight to RGB
+        picture = picture.convert("RGBA")
     return picture.convert("RGB").resize((TEXTURE_SIZE, TEXTURE_SIZE), Image.Resampling.BILINEAR)
 
 

@@ -2,10 +2,11 @@
 extends: compact
 out: runs/ablation/compact-r1
 minutes: null
-steps: 1000
+steps: 600
 batch: 2
-validate_every: 1000
+validate_every: 600
 validation_pairs: 12
+data: {render_scenes: 200}
 augment: {guided: 0}
 model:
   coarse: {rope: none, tpb: false, lac: false}
