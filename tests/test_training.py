@@ -26,6 +26,7 @@ from sccm.trainer import loop, scenes
 from sccm.trainer.augment import UNMATCHABLE, Shot, mask_sky
 from sccm.trainer.config import BUNDLED, AugmentConfig, load_config
 from sccm.trainer.objectives import objective_for
+from sccm.trainer.objectives.aligning import planar_start
 from sccm.trainer.objectives.base import targets
 from sccm.trainer.objectives.framing import prepare
 from sccm.trainer.optimiser import Optimiser
@@ -154,6 +155,15 @@ def test_a_zoomed_pair_s_truth_carries_colours_and_leads_back_to_the_stored_pict
             assert np.abs(miss).mean() < 1.5
         assert degrees_between(truth[0] @ affine[:3] + affine[3], stored).max() < 0.01
     assert zooms >= 3
+
+
+def test_a_planar_start_lies_near_a_room_s_walls_and_is_absent_without_a_baseline():
+    poses = [rigid.Pose.at(np.array([x, 0, 0.5]), rigid.yaw(99 * x)) for x in (-0.7, 0.7)]
+    a, b = (Shot(np.zeros((128, 256, 3), np.uint8), box_room(pose, 128)[0], pose) for pose in poses)
+    start = planar_start(np.random.default_rng(0), a, b, 32, share=1)
+    assert np.median(degrees_between(start[..., :3], targets(ray_grid(32, 64), a, b)[..., :3])) < 1
+    assert (start[..., 3] > 0).all()
+    assert not planar_start(np.random.default_rng(0), a, a, 32, share=1).any()
 
 
 def test_a_masked_sky_is_grey_and_has_no_match():

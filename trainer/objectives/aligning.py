@@ -1,7 +1,7 @@
 """Supervision of the aligner, on a window at each of its two resolutions.
 
-The first window starts from the network's own stride-8 warp and the second from the first's result, so
-the aligner meets the errors that it will meet in use.
+The first window starts from the network's own stride-8 warp, or from planes, and the second from the
+first's result, so the aligner meets the errors that it will meet in use.
 """
 
 import math
@@ -12,7 +12,11 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sccm.geometry import rigid, sphere
+from sccm.geometry.planes import planar_warp
+from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid
+from sccm.geometry.warp import Warp
 from sccm.model import chart
 from sccm.model.chart import channels_first, channels_last, constant, full_precision, norm, unit
 from sccm.model.compact.aligner import NARROW_RADIUS, WIDE_RADIUS, Aligner, Alignment, Canvas
@@ -42,6 +46,21 @@ def choose_windows(
         example[f"source{level}"] = levels_b[level]
         example[f"fine_truth{level}"] = targets(rays, a, b)
     return example
+
+
+def planar_start(rng: Generator, a: Shot, b: Shot, rows: int, share: float) -> Array:
+    """For a share of pairs, rays and certainty of planes fitted to slightly wrong matches. Otherwise zeros."""
+    motion, planar = b.pose.relative_to(a.pose), None
+    if rng.random() < share and sphere.length(motion.translation) > 1e-6:
+        truth = targets(ray_grid(rows, 2 * rows), a, b)
+        slip = rigid.about(rng.normal(size=3), rng.normal(0, 0.4))
+        rays = sphere.unit(truth[..., :3] @ slip.T + rng.normal(0, np.radians(0.4), (rows, 2 * rows, 3)))
+        found = Warp(rays.astype(np.float32), truth[..., 3] * rng.random((rows, 2 * rows), np.float32))
+        planar = planar_warp(found, Motion(motion.rotation, sphere.unit(motion.translation)))
+    if planar is None:
+        return np.zeros((rows, 2 * rows, 4), np.float32)
+    planar = planar.resized(rows)
+    return np.dstack([planar.rays, planar.certainty]).astype(np.float32)
 
 
 def _resized(values: Tensor, factor: float) -> Tensor:
@@ -119,6 +138,7 @@ class AlignerLoss(nn.Module):
 
     def forward(self, batch: Batch, warp: Tensor, certainty: Tensor) -> dict[str, Tensor]:
         state = self._into_stored_frame(warp, certainty, batch["to_stored"])
+        state = torch.where(batch["planar"][..., 3:] > 0, batch["planar"], state)
         terms: dict[str, Tensor] = {}
         for level in range(2):
             # One more cell on each side lets the window's edges interpolate as its middle does.

@@ -11,7 +11,7 @@ from sccm.geometry.sphere import Array
 from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors, zoom_map, zoomed
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig
-from sccm.trainer.objectives.aligning import choose_windows
+from sccm.trainer.objectives.aligning import choose_windows, planar_start
 from sccm.trainer.objectives.base import targets
 from sccm.trainer.pairs import Example
 
@@ -104,5 +104,6 @@ def prepare(rng: Generator, a: Shot, b: Shot, related: bool, rows: int, shares: 
             alike = _resemblance(rays, epipoles[side], truth[..., :3], epipoles[1 - side])
             weights[side] *= np.where(truth[..., 4] > 0, alike, 1)
         example[f"truth{stride}"] = np.concatenate([both, weights[..., None]], -1, dtype=np.float32)
+    example["planar"] = planar_start(rng, a, b, rows // 8, shares.planar)
     levels_b = sphere.resize(b.image, rows), b.image
     return example | choose_windows(rng, (images[0], a.image), levels_b, a, b)
