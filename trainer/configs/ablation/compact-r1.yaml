@@ -2,9 +2,9 @@
 extends: compact
 out: runs/ablation/compact-r1
 minutes: null
-steps: 600
+steps: 1000
 batch: 2
-validate_every: 600
+validate_every: 1000
 validation_pairs: 12
 data: {render_scenes: 200}
 augment: {guided: 0}
