@@ -22,7 +22,7 @@ class Fp32Muon(torch.optim.Muon):
     """PyTorch's settings and state, so that a run can resume on either kind of machine."""
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> None:
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             rate, momentum = group["lr"], group["momentum"]
             for weights in (weights for weights in group["params"] if weights.grad is not None):
