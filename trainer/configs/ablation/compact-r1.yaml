@@ -2,9 +2,9 @@
 extends: compact
 out: runs/ablation/compact-r1
 minutes: null
-steps: 1000
+steps: 1700
 batch: 2
-validate_every: 1000
+validate_every: 1700
 validation_pairs: 12
 data: {render_scenes: 200}
 augment: {guided: 0}
