@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +21,7 @@ from sccm.runtime.collection.store import Store
 from sccm.runtime.pipeline import Options, Quality
 
 Folder = str | os.PathLike[str]
+SHOWN_ALIKE = 10
 
 
 @dataclass
@@ -34,7 +36,13 @@ class Report:
     skipped: dict[str, str] = field(default_factory=dict)  # files, with the reason
 
     def describe(self) -> str:
-        lines = [f"Skipped {name}: {reason}" for name, reason in self.skipped.items()]
+        lines, alike = [], defaultdict[tuple[str, str], list[str]](list)
+        for name in sorted(self.skipped, key=catalogue.natural):
+            alike[Path(name).suffix.lower(), self.skipped[name]].append(name)
+        for (_, reason), files in alike.items():  # a sidecar for each picture must not bury the rest
+            lines += [f"Skipped {name}: {reason}" for name in files[:SHOWN_ALIKE]]
+            if len(files) > SHOWN_ALIKE:
+                lines.append(f"  and {len(files) - SHOWN_ALIKE} more like it")
         lines += [f"In no group: {name}" for name in self.unregistered]
         lines.append(
             f"{self.images} panoramas; {self.verified_pairs} of {self.pairs} pairs verified, {self.new_pairs} matched now"

@@ -17,7 +17,7 @@ from PIL import Image
 from sccm.errors import InputError
 from sccm.geometry.colmap import pycolmap
 from sccm.geometry.rigid import rotation_degrees
-from sccm.reconstruction import reconstruct
+from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.collection import catalogue, cluster, pairing, records
 from sccm.runtime.collection.linking import Link, snap
 from sccm.runtime.collection.store import Store
@@ -181,6 +181,13 @@ def test_masks_follow_colmap_s_naming_and_are_not_pictures(tmp_path):
     assert list(skipped) == ["notes.txt"]
     shutil.rmtree(tmp_path / "masks")
     assert [entry.mask.name for entry in catalogue.scan(tmp_path, tmp_path / "all.png")[0]] == ["all.png"] * 2
+
+
+def test_many_sidecar_files_do_not_bury_a_broken_picture():
+    skipped = {f"{number}.xmp": "not a picture" for number in range(300, 0, -1)} | {"z.jpg": "cut short"}
+    lines = Report(skipped=skipped).describe().splitlines()
+    assert lines[0] == "Skipped 1.xmp: not a picture"
+    assert lines[10:12] == ["  and 290 more like it", "Skipped z.jpg: cut short"]
 
 
 def test_another_program_s_model_is_never_replaced(tmp_path):
