@@ -2,9 +2,9 @@
 extends: compact
 out: runs/ablation/compact-r1
 minutes: null
-steps: 1700
+steps: 1100
 batch: 2
-validate_every: 1700
+validate_every: 1100
 validation_pairs: 12
 data: {render_scenes: 200}
 augment: {guided: 0}
