@@ -6,8 +6,10 @@ import cv2
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, length, ray_grid, to_uv, unit
+from sccm.geometry.sphere import Array, dot, length, ray_grid, to_uv, unit
 from sccm.geometry.sphere import sample as sample_chart
+
+MIN_EPIPOLE_SINE = 0.1  # nearer to an epipole, a small error of the pose swings the line far
 
 
 def enclose(values: Array, margin: int = 1) -> Array:
@@ -79,6 +81,16 @@ class Warp:
         """Certainty lowered where the way back misses its start by about `degrees` or more."""
         miss = length(backward.at(self.rays)[0] - ray_grid(*self.certainty.shape)) / np.radians(degrees)
         return Warp(self.rays, np.asarray(self.certainty / (1 + miss**4), np.float32))
+
+    def held_to(self, motion: Motion, degrees: float) -> "Warp":
+        """Matches within about `degrees` of their epipolar lines moved onto them. Those farther off stay."""
+        if motion.translation is None:
+            return self
+        across = np.cross(motion.translation, ray_grid(*self.certainty.shape) @ motion.rotation.T)
+        normal = unit(across)
+        miss = dot(normal, self.rays)
+        pull = (length(across) > MIN_EPIPOLE_SINE) / (1 + (miss / np.radians(degrees)) ** 4)
+        return Warp(unit(self.rays - (pull * miss)[..., None] * normal).astype(np.float32), self.certainty)
 
     def or_else(self, other: "Warp", motion: Motion | None = None) -> "Warp":
         """The other warp wherever it is clearly the more certain over a few cells, and in line with `motion`."""

@@ -15,6 +15,7 @@ from sccm.runtime.timing import Stopwatch
 from sccm.runtime.views import View
 
 POSE_MATCHES, PLANE_MATCHES = 2000, 600
+HOLD_DEGREES = 1.5
 EVEN_SUPPORT = 0.02  # the support at which the score is one half, and under which a pair is refused
 
 
@@ -61,6 +62,8 @@ def _refine(a: View, b: View, warp: Warp, motion: Motion | None, quality: Qualit
             planar = planar_warp(warp, finer) if finer else None
         if planar:
             warp = aligned(planar, low, False).or_else(warp, finer)
+        if finer:  # only the start is held, so the aligner can still follow what moved
+            warp = warp.held_to(finer, HOLD_DEGREES)
     return aligned(warp, high, True)
 
 

@@ -54,6 +54,17 @@ def test_of_two_warps_a_certain_one_off_its_epipolar_lines_loses():
     assert (wrong.or_else(right, motion).rays == truth).all(-1).mean() > 0.95
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_holding_to_a_motion_mends_a_small_slip_and_leaves_what_moved(seed):
+    truth, motion = room_pair(np.random.default_rng(seed), ROWS)
+    sure, aside = np.ones(truth.shape[:2], "f4"), np.abs(truth @ motion.translation) < 0.7
+    aside &= np.abs(rays_of(ROWS) @ motion.rotation.T @ motion.translation) < 0.99
+    slipped, moved = (truth @ rigid.about(motion.translation, turn).T.astype("f4") for turn in (0.5, 15))
+    assert degrees_between(Warp(slipped, sure).held_to(motion, 1.5).rays, truth)[aside].max() < 0.01
+    assert degrees_between(Warp(moved, sure).held_to(motion, 1.5).rays, moved)[aside].max() < 0.01
+    assert degrees_between(Warp(truth, sure).held_to(motion, 1.5).rays, truth).max() < 0.01
+
+
 def test_blurring_crosses_the_seam():
     values = np.random.default_rng(0).random((8, 16, 1), np.float32)
     np.testing.assert_allclose(
