@@ -62,8 +62,8 @@ def _refine(a: View, b: View, warp: Warp, motion: Motion | None, quality: Qualit
             planar = planar_warp(warp, finer) if finer else None
         if planar:
             warp = aligned(planar, low, False).or_else(warp, finer)
-        if finer:  # only the start is held, so the aligner can still follow what moved
-            warp = warp.held_to(finer, HOLD_DEGREES)
+        if finer:  # only the starts are held, so the aligner can still follow what moved
+            warp = aligned(warp.held_to(finer, HOLD_DEGREES), high, False).held_to(finer, HOLD_DEGREES)
     return aligned(warp, high, True)
 
 

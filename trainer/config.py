@@ -36,7 +36,7 @@ class AugmentConfig(Section):
     same_place: Share = 0.03
     guided: Share = 0.45  # compact only: B turned into A's frame, with the epipole given
     zoomed: Share = 0.25  # compact only, of the guided pairs: B zoomed along the baseline as well
-    planar: Share = 0.3  # compact only: the aligner starts from planes, not from the coarse warp
+    planar: Share = 0.0  # compact only: the aligner starts from planes, not from the coarse warp
     tilted: Share = 0.3  # compact only, of the other pairs
     max_tilt: NonNegativeFloat = 40
 
