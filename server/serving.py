@@ -1,8 +1,10 @@
 """Running the app: listen at once, load and warm the model meanwhile, and drain on SIGTERM."""
 
 import logging
+import os
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Callable
 
@@ -54,12 +56,15 @@ def serve(settings: Settings, load: Callable[[], Loaded]) -> None:
                 f"Ready on http://{address}:{port} ({loaded.info['backend']} backend on {loaded.info['device']})"
             )
 
-    # Uvicorn raises the signal again once it has drained; a drained stop is a success.
+    # For a signal before Uvicorn listens, and for the one it raises again once it has drained.
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: None)
+        signal.signal(number, lambda *_: setattr(server, "should_exit", True))
     threading.Thread(target=warm_up, name="sccm-load", daemon=True).start()
     server.run([listener])
     if failures:
         raise failures[0]
-    if app.state.loaded:
-        app.state.loaded.pipeline.close()
+    if not app.state.loaded:
+        # The loader cannot be interrupted, and Python aborts if it shuts down over a thread in native code.
+        sys.stdout.flush()
+        os._exit(0)
+    app.state.loaded.pipeline.close()

@@ -126,6 +126,24 @@ def test_sigterm_finishes_the_requests_in_flight(export):
         assert server.process.wait(30) == 0 and "Traceback" not in server.log.read_text()
 
 
+BUSY_LOADING = """
+import os, signal, cv2, numpy
+from sccm.server.serving import Settings, serve
+
+def load():
+    os.kill(os.getpid(), signal.SIGTERM)
+    while True:
+        cv2.blur(numpy.zeros((200, 200)), (9, 9))
+
+serve(Settings(port=0), load)
+"""
+
+
+def test_sigterm_while_the_model_is_prepared_is_a_clean_stop():
+    done = subprocess.run([sys.executable, "-c", BUSY_LOADING], capture_output=True, text=True, timeout=30)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_schemathesis_finds_no_fault(url, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     options = ["--checks", checks, "--max-examples", "100", "--seed", "0", "--request-timeout", "30"]
