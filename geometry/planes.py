@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, dot, length, ray_grid, row_areas, unit
+from sccm.geometry.sphere import Array, dot, length, ray_grid, resize, row_areas, unit
 from sccm.geometry.warp import Warp, blurred
 
 ROWS = 32
@@ -18,6 +18,7 @@ TOLERANCE_DEGREES = 0.8
 MIN_CELLS = 2.0  # a plane's least support, in certain cells
 MIN_GAIN = 0.15  # nearer to an epipole, depth hardly moves a match
 GUESS_CERTAINTY = 0.2
+FLOOR_STANDING = 0.05
 
 
 class _Cells(NamedTuple):
@@ -40,12 +41,20 @@ class _Cells(NamedTuple):
         return np.linalg.solve(moments + 1e-6 * np.eye(3), pulls[..., None])[..., 0].astype(np.float32)
 
 
-def _triangulated(warp: Warp, motion: Motion, translation: Array) -> _Cells:
+def triangulate(rays: Array, matches: Array, motion: Motion) -> tuple[Array, Array]:
+    """Inverse depths, and the radians that each match moves for a unit of inverse depth."""
+    assert motion.translation is not None
+    turned, across = rays @ motion.rotation.T, np.cross(matches, motion.translation)
+    inverse_depth = -dot(np.cross(matches, turned), across) / (dot(across, across) + 1e-6)
+    return inverse_depth, length(across) / (
+        length(turned + inverse_depth[..., None] * motion.translation) + 1e-6
+    )
+
+
+def _triangulated(warp: Warp, motion: Motion) -> _Cells:
     rays = ray_grid(ROWS, 2 * ROWS).reshape(-1, 3)
     matches, certainty = warp.at(rays)
-    turned, across = rays @ motion.rotation.T, np.cross(matches, translation)
-    inverse_depth = -dot(np.cross(matches, turned), across) / (dot(across, across) + 1e-6)
-    gain = length(across) / (length(turned + inverse_depth[:, None] * translation) + 1e-6)
+    inverse_depth, gain = triangulate(rays, matches, motion)
     usable = (motion.errors(rays, matches) < 1) & (gain > MIN_GAIN)
     weight = certainty**2 * usable * row_areas(ROWS).repeat(2 * ROWS)
     return _Cells(*(part.astype(np.float32) for part in (rays, inverse_depth, gain, weight)))
@@ -76,19 +85,24 @@ def _best_planes(cells: _Cells) -> Array:
     return guesses[chosen]
 
 
-def planar_warp(warp: Warp, motion: Motion) -> Warp | None:
-    """Each cell takes the nearest plane that its surroundings bear out. None if no plane is found."""
+def planar_warp(warp: Warp, motion: Motion, floor: Array | None = None, rows: int = ROWS) -> Warp | None:
+    """Each cell takes the nearest plane that its surroundings bear out. None if no plane is found.
+
+    A `floor` that is known otherwise stands wherever the surroundings do not speak against it.
+    """
     if motion.translation is None:
         return None
-    cells = _triangulated(warp, motion, motion.translation)
+    cells = _triangulated(warp, motion)
     sure = _Cells(*(part[cells.weight > 0.05] for part in cells))
-    if sure.weight.sum() < MIN_CELLS or not len(planes := _best_planes(sure)):
+    found = list(_best_planes(sure)) if sure.weight.sum() >= MIN_CELLS else []
+    if not len(planes := np.array(found if floor is None else [*found, floor])):
         return None
     lead = cells.lead(planes)
     # A point on a plane speaks for it, and one seen through it against it.
     votes = (cells.weight * ((np.abs(lead) < 1).astype("f4") - (lead > 2))).T.reshape(ROWS, 2 * ROWS, -1)
     standing = blurred(votes, 1.5) + 0.2 * blurred(votes, 5) + 0.002 * votes.mean((0, 1))
-    rays = ray_grid(ROWS, 2 * ROWS)
+    standing[..., len(found) :] += FLOOR_STANDING
+    rays, standing = ray_grid(rows, 2 * rows), resize(standing, rows).reshape(rows, 2 * rows, -1)
     inverse_depth = np.where(standing > 0, rays @ planes.T, 0).max(-1, keepdims=True).clip(0)
     targets = unit(rays @ motion.rotation.T + inverse_depth * motion.translation).astype(np.float32)
-    return Warp(targets, np.full((ROWS, 2 * ROWS), GUESS_CERTAINTY, np.float32))
+    return Warp(targets, np.full((rows, 2 * rows), GUESS_CERTAINTY, np.float32))
