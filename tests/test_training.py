@@ -18,7 +18,8 @@ from sccm import files
 from sccm.errors import InputError
 from sccm.geometry import rigid
 from sccm.geometry.depth import true_warp
-from sccm.geometry.sphere import degrees_between, look, ray_grid
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import degrees_between, look, ray_grid, resize, unit
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.network import build
 from sccm.runtime.panorama import MASK_GREY
@@ -145,7 +146,6 @@ def test_a_zoomed_pair_s_truth_carries_colours_and_leads_back_to_the_stored_pict
         points = pose.centre + (ray_grid(128, 256) * depth[..., None]) @ pose.rotation
         shots.append(Shot((128 + 30 * points).astype(np.uint8), depth, pose))
     rays, zooms = ray_grid(8, 16), 0
-    stored = targets(rays, *shots)[..., :3]
     for seed in range(6):
         example = prepare(np.random.default_rng(seed), *shots, True, 64, AugmentConfig(guided=1, zoomed=1))
         images, truth, affine = example["images"], example["truth8"][..., :3], example["to_stored"]
@@ -153,7 +153,11 @@ def test_a_zoomed_pair_s_truth_carries_colours_and_leads_back_to_the_stored_pict
         for side in (0, 1):
             miss = look(images[1 - side], truth[side]).astype(int) - look(images[side], rays)
             assert np.abs(miss).mean() < 1.5
-        assert degrees_between(truth[0] @ affine[:3] + affine[3], stored).max() < 0.01
+        stored = look(shots[1].image, truth[0] @ affine[:3] + affine[3]).astype(int)
+        assert np.abs(stored - look(images[0], rays)).mean() < 1.5
+        for level in "01":
+            laid_over = look(example[f"source{level}"], example[f"fine_truth{level}"][0, ..., :3]).astype(int)
+            assert np.abs(laid_over - resize(example[f"window{level}"][0], 16)).mean() < 1.5
     assert zooms >= 3
 
 
@@ -164,6 +168,24 @@ def test_a_planar_start_lies_near_a_room_s_walls_and_is_absent_without_a_baselin
     assert np.median(degrees_between(start[..., :3], targets(ray_grid(32, 64), a, b)[..., :3])) < 1
     assert (start[..., 3] > 0).all()
     assert not planar_start(np.random.default_rng(0), a, a, 32, share=1).any()
+
+
+def test_misplaced_planes_are_wrong_along_the_epipolar_lines_only():
+    poses = [rigid.Pose.at(np.array([x, 0, 0.5]), rigid.yaw(99 * x)) for x in (-0.7, 0.7)]
+    a, b = (Shot(np.zeros((128, 256, 3), np.uint8), box_room(pose, 128)[0], pose) for pose in poses)
+    pose, rays = b.pose.relative_to(a.pose), ray_grid(32, 64)
+    starts = np.stack([planar_start(np.random.default_rng(n), a, b, 32, 1, 1)[..., :3] for n in range(5)])
+    assert np.median(degrees_between(starts, targets(rays, a, b)[..., :3])) > 1.5
+    assert np.median(Motion(pose.rotation, unit(pose.translation)).errors(rays, starts)) < 0.3
+
+
+@pytest.mark.parametrize("part", ["matcher", "aligner"])
+def test_training_one_part_leaves_the_other_as_it_was(small_dataset, uninterrupted, tmp_path, part):
+    out, before = uninterrupted
+    more = "steps=2", f"part={part}", f"init={out / loop.LAST}", "augment={extra_windows: 2, planar: 0.5}"
+    after = trained(small_dataset, tmp_path, *more).weights
+    changed = {name for name, value in before.weights.items() if not torch.equal(value, after[name])}
+    assert {name.startswith("aligner.") for name in changed} == {part == "aligner"}
 
 
 def test_a_masked_sky_is_grey_and_has_no_match():

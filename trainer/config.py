@@ -35,8 +35,10 @@ class AugmentConfig(Section):
     unrelated: Share = 0.05
     same_place: Share = 0.03
     guided: Share = 0.45  # compact only: B turned into A's frame, with the epipole given
-    zoomed: Share = 0.25  # compact only, of the guided pairs: B zoomed along the baseline as well
+    zoomed: Share = 0.25  # compact only, of the guided pairs: both zoomed along the baseline as well
     planar: Share = 0.0  # compact only: the aligner starts from planes, not from the coarse warp
+    misplaced: Share = 0.5  # compact only, of the planar starts: the planes are at the wrong depth
+    extra_windows: NonNegativeInt = 0  # compact only: more windows of each pair for the aligner
     tilted: Share = 0.3  # compact only, of the other pairs
     max_tilt: NonNegativeFloat = 40
 
@@ -56,6 +58,7 @@ class TrainConfig(Section):
     out: Path = Path("runs/compact")
     model: ModelConfig = CompactConfig()
     init: str | None = None  # a checkpoint to start from, or "shipped"
+    part: Literal["all", "matcher", "aligner"] = "all"  # compact only: the other part keeps its weights
     data: DataConfig = DataConfig()
     augment: AugmentConfig = AugmentConfig()
     optimiser: OptimiserConfig = OptimiserConfig()

@@ -18,7 +18,7 @@ from sccm.errors import InputError, SccmError, require
 from sccm.model import checkpoint
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.graphs import EagerBackend
-from sccm.model.network import build
+from sccm.model.network import Network, build
 from sccm.model.shipped import SHIPPED
 from sccm.progress import Bar, say
 from sccm.trainer import validation
@@ -56,6 +56,13 @@ class Position:
         return min(1.0, max(by_steps, self.seconds / 60 / config.minutes if config.minutes else 0))
 
 
+def _freeze_all_but(network: Network, part: str) -> None:
+    for name, parameter in network.trained_parameters().items():
+        parameter.requires_grad = part in ("all", "aligner" if name.startswith("aligner.") else "matcher")
+    if not network.trained_parameters():
+        raise InputError(f"The {network.config.preset} preset has no {part}. Set part=all.")
+
+
 class Run:
     def __init__(self, config: TrainConfig, team: Team) -> None:
         if config.batch % team.size:
@@ -65,6 +72,7 @@ class Run:
         self.config, self.team, self.position = config, team, Position()
         torch.manual_seed(config.seed)
         self.network = build(config.model).to(team.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        _freeze_all_but(self.network, config.part)
         self.precision = autocast_type(config, team.device)
         self.optimiser = Optimiser(
             self.network.trained_parameters(), config.optimiser, self.precision == torch.float16
@@ -101,6 +109,8 @@ class Run:
                     f"{last} holds no training state. Give it as init= and set out= to a new folder."
                 )
             saved.fill(self.network)
+            if (part := saved.notes.get("recipe", {}).get("part", "all")) != self.config.part:
+                raise InputError(f"{last} was trained with part={part}. Set that, or out= to a new folder.")
             self.optimiser.restore(saved.training)
             self.position = Position(**saved.notes["position"])
             self._say(f"Resuming {last} at step {self.position.step}")

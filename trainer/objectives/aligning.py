@@ -5,6 +5,7 @@ first's result, so the aligner meets the errors that it will meet in use.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.geometry import rigid, sphere
-from sccm.geometry.planes import planar_warp
+from sccm.geometry.planes import planar_warp, triangulate
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid
 from sccm.geometry.warp import Warp
@@ -21,16 +22,24 @@ from sccm.model import chart
 from sccm.model.chart import channels_first, channels_last, constant, full_precision, norm, unit
 from sccm.model.compact.aligner import NARROW_RADIUS, WIDE_RADIUS, Aligner, Alignment, Canvas
 from sccm.trainer.augment import Shot
+from sccm.trainer.config import AugmentConfig
 from sccm.trainer.objectives.base import Batch, targets, weighted_mean
 from sccm.trainer.objectives.terms import certainty_loss, robust, window_loss
 from sccm.trainer.pairs import Example
 
+Lens = Callable[[Array], Array]  # from the rays of A as shown to those of A as stored
 TOLERANCE_PIXELS = 2.0
 NEWTON_STEPS = 4
+HIDDEN_WEIGHT = 0.1  # what B hides is still asked where it would be, which keeps the flow quiet
 
 
 def choose_windows(
-    rng: Generator, levels_a: tuple[Array, Array], levels_b: tuple[Array, Array], a: Shot, b: Shot
+    rng: Generator,
+    levels_a: tuple[Array, Array],
+    levels_b: tuple[Array, Array],
+    a: Shot,
+    b: Shot,
+    lens: Lens = np.asarray,
 ) -> Example:
     """Two windows of the same size in pixels. `corner` is in stride-8 cells of the level before."""
     rows = len(levels_a[0])
@@ -44,23 +53,55 @@ def choose_windows(
         rays = ray_grid(height // 2, height)[top // 2 : top // 2 + rows // 4, left // 2 : (left + rows) // 2]
         example[f"window{level}"] = np.ascontiguousarray(levels_a[level][window])
         example[f"source{level}"] = levels_b[level]
-        example[f"fine_truth{level}"] = targets(rays, a, b)
+        example[f"fine_truth{level}"] = targets(lens(rays), a, b)
     return example
 
 
-def planar_start(rng: Generator, a: Shot, b: Shot, rows: int, share: float) -> Array:
-    """For a share of pairs, rays and certainty of planes fitted to slightly wrong matches. Otherwise zeros."""
-    motion, planar = b.pose.relative_to(a.pose), None
-    if rng.random() < share and sphere.length(motion.translation) > 1e-6:
+def _misplaced(rng: Generator, matches: Array, motion: Motion) -> Array:
+    """The matches of a scene whose planes are still planes, but at other depths and slants."""
+    rays, spread = ray_grid(*matches.shape[:2]), rng.choice([0.1, 0.4])
+    inverse_depth = triangulate(rays, matches, motion)[0]
+    slant = rng.normal(0, spread * np.median(inverse_depth.clip(0)) / 2, 3)
+    moved = (inverse_depth * np.exp(rng.normal(0, spread)) + rays @ slant).clip(0)
+    return sphere.unit(rays @ motion.rotation.T + moved[..., None] * motion.translation)
+
+
+def planar_start(
+    rng: Generator, a: Shot, b: Shot, rows: int, share: float, misplaced: float = 0, lens: Lens = np.asarray
+) -> Array:
+    """For a share of pairs, rays and certainty of planes fitted to slightly wrong matches. Otherwise zeros.
+
+    Unless some are `misplaced`, the aligner learns to trust planes without looking.
+    """
+    pose, planar = b.pose.relative_to(a.pose), None
+    if rng.random() < share and sphere.length(pose.translation) > 1e-6:
+        motion = Motion(pose.rotation, sphere.unit(pose.translation))
         truth = targets(ray_grid(rows, 2 * rows), a, b)
-        slip = rigid.about(rng.normal(size=3), rng.normal(0, 0.4))
-        rays = sphere.unit(truth[..., :3] @ slip.T + rng.normal(0, np.radians(0.4), (rows, 2 * rows, 3)))
+        rays = _misplaced(rng, truth[..., :3], motion) if rng.random() < misplaced else truth[..., :3]
+        slip = rigid.about(rng.normal(size=3), rng.normal(0, 0.2))
+        rays = sphere.unit(rays @ slip.T + rng.normal(0, np.radians(0.3), (rows, 2 * rows, 3)))
         found = Warp(rays.astype(np.float32), truth[..., 3] * rng.random((rows, 2 * rows), np.float32))
-        planar = planar_warp(found, Motion(motion.rotation, sphere.unit(motion.translation)))
+        planar = planar_warp(found, Motion(slip @ motion.rotation, slip @ motion.translation))
     if planar is None:
         return np.zeros((rows, 2 * rows, 4), np.float32)
-    planar = planar.resized(rows)
-    return np.dstack([planar.rays, planar.certainty]).astype(np.float32)
+    return np.dstack(planar.at(lens(ray_grid(rows, 2 * rows)))).astype(np.float32)
+
+
+def choose_starts(
+    rng: Generator, levels_a: tuple[Array, Array], lens: Lens, a: Shot, b: Shot, shares: AugmentConfig
+) -> Example:
+    """A pair's windows and their planar starts, stacked. They share B's pictures."""
+    rows = len(levels_a[0])
+    levels_b = sphere.resize(b.image, rows), b.image
+    windows = [
+        {"planar": planar_start(rng, a, b, rows // 8, shares.planar, shares.misplaced, lens)}
+        | choose_windows(rng, levels_a, levels_b, a, b, lens)
+        for _ in range(1 + shares.extra_windows)
+    ]
+    return {
+        name: first if name.startswith("source") else np.stack([window[name] for window in windows])
+        for name, first in windows[0].items()
+    }
 
 
 def _resized(values: Tensor, factor: float) -> Tensor:
@@ -111,24 +152,27 @@ class _Level(nn.Module):
     def _terms(
         self, start: Tensor, truth: Tensor, pixel: Tensor, found: Alignment
     ) -> tuple[dict[str, Tensor], Tensor]:
-        rays, covisible, known = truth[..., :3], truth[..., 3], truth[..., 5]
+        rays, (covisible, has_depth, known) = truth[..., :3], truth[..., 3:].unbind(-1)
         true_flow, reachable = self._true_flow(start, rays, pixel)
         weights = covisible * reachable
         weighted = torch.cat([true_flow, torch.ones_like(known)[..., None]], -1) * weights[..., None]
         at4, at8 = _pooled(weighted, 2), _pooled(weighted, 4)
         flow4, flow8 = (at[..., :2] / at[..., 2:].clamp_min(1e-3) for at in (at4, at8))
-        warp = unit(self._follow(start, found.flow.detach()))
+        warp = unit(self._follow(start, found.flow))
         error = norm(warp - rays) / (TOLERANCE_PIXELS * pixel)
+        asked = weights + HIDDEN_WEIGHT * (has_depth - covisible) * reachable
         narrow_offset = (flow4 - found.wide_flow.detach()) / 4
         terms = {
             "wide_window": 0.15 * window_loss(found.wide_logits, flow8 / 8, at8[..., 2], WIDE_RADIUS),
             "wide_flow": 0.3 * weighted_mean(robust(norm(found.wide_flow - flow4) / 2), at4[..., 2]),
             "narrow_window": 0.15
             * window_loss(found.narrow_logits, narrow_offset, at4[..., 2], NARROW_RADIUS),
-            "flow": 0.5 * weighted_mean(robust(norm(found.flow - true_flow) / 0.5), weights),
+            "flow": 0.3 * weighted_mean(robust(norm(found.flow - true_flow) / 0.5), asked),
+            # Where B is the closer, a pixel of flow is many in B.
+            "landing": 0.25 * weighted_mean(robust(4 * error), asked),
             "fine_certainty": 0.5 * certainty_loss(found.certainty[..., 0], error, covisible, known),
         }
-        return terms, torch.cat([warp, found.certainty.detach().sigmoid()], -1)
+        return terms, torch.cat([warp, found.certainty.sigmoid()], -1).detach()
 
 
 class AlignerLoss(nn.Module):
@@ -138,12 +182,12 @@ class AlignerLoss(nn.Module):
 
     def forward(self, batch: Batch, warp: Tensor, certainty: Tensor) -> dict[str, Tensor]:
         state = self._into_stored_frame(warp, certainty, batch["to_stored"])
-        state = torch.where(batch["planar"][..., 3:] > 0, batch["planar"], state)
+        state = torch.where(batch["planar"][..., 3:] > 0, batch["planar"], state[:, None]).flatten(0, 1)
         terms: dict[str, Tensor] = {}
         for level in range(2):
             # One more cell on each side lets the window's edges interpolate as its middle does.
             padded = channels_last(functional.pad(channels_first(state), (1, 1, 1, 1), mode="replicate"))
-            corners, cells = batch[f"corner{level}"] << level, self.rows // 16
+            corners, cells = batch[f"corner{level}"].flatten(0, 1) << level, self.rows // 16
             around = torch.stack(
                 [
                     one[y : y + cells + 2, x : x + 2 * cells + 2]
@@ -154,11 +198,10 @@ class AlignerLoss(nn.Module):
             laid_over = _lay_over(batch[f"source{level}"], _resized(around[..., :3], 8)[:, 8:-8, 8:-8])
             pixel = start.new_tensor(math.pi / (self.rows << level))
             prior = around[:, 1:-1, 1:-1, 3:].contiguous()
-            found, result = self.level(
-                batch[f"window{level}"], laid_over, prior, start, batch[f"fine_truth{level}"], pixel
-            )
+            window, truth = (batch[f"{name}{level}"].flatten(0, 1) for name in ("window", "fine_truth"))
+            found, result = self.level(window, laid_over, prior, start, truth, pixel)
             terms |= {f"{name}{level}": value for name, value in found.items()}
-            state = _pooled(result.detach(), 2)
+            state = _pooled(result, 2)
         return terms
 
     @full_precision
@@ -169,6 +212,7 @@ class AlignerLoss(nn.Module):
 
 @full_precision
 def _lay_over(images: Tensor, rays: Tensor) -> Tensor:
-    maps = channels_first(images).float()
-    seen = functional.grid_sample(maps, chart.to_uv(rays), padding_mode="border", align_corners=False)
-    return channels_last(seen).contiguous()
+    """Each picture serves a run of windows."""
+    maps, at = channels_first(images).float(), chart.to_uv(rays).reshape(len(images), -1, rays.shape[2], 2)
+    seen = functional.grid_sample(maps, at, padding_mode="border", align_corners=False)
+    return channels_last(seen).contiguous().reshape(rays.shape)

@@ -88,19 +88,20 @@ class CompactObjective(Objective):
         self.prepare = functools.partial(prepare, rows=network.config.rows, shares=shares)
         self.matching = _MatchingLoss(network)
         self.aligning = AlignerLoss(network.aligner, network.config.rows)
+        self.trains_matcher, self.trains_aligner = (
+            part.weight.requires_grad for part in (network.to_tokens, network.aligner.stem)
+        )
 
     def compile(self, *args: object, **kwargs: object) -> None:
         """Part by part, so that repeated parts are compiled once."""
         network = self.matching.network
-        for part in (
-            *network.coarse.cross_blocks,
-            *network.coarse.self_blocks,
-            *network.steps,
-            self.aligning.level,
-        ):
+        repeated = [*network.coarse.cross_blocks, *network.coarse.self_blocks, *network.steps]
+        for part in [*repeated * self.trains_matcher, self.aligning.level]:
             part.compile(dynamic=False)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         terms, warp, certainty = self.matching(batch)
-        pairs = len(batch["epipole"])
+        if not self.trains_aligner:
+            return dict(terms)
+        pairs, terms = len(batch["epipole"]), terms if self.trains_matcher else {}
         return dict(terms | self.aligning(batch, warp[:pairs], certainty[:pairs]))

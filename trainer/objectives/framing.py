@@ -11,7 +11,7 @@ from sccm.geometry.sphere import Array
 from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors, zoom_map, zoomed
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig
-from sccm.trainer.objectives.aligning import choose_windows, planar_start
+from sccm.trainer.objectives.aligning import choose_starts
 from sccm.trainer.objectives.base import targets
 from sccm.trainer.pairs import Example
 
@@ -21,13 +21,19 @@ LEAST_WEIGHT = 0.15
 
 @dataclass(frozen=True)
 class _Frame:
-    """How B is shown to the coarse stage, and the epipole it is told (zero for none)."""
+    """How a picture is shown to the network, and its epipole (zero for none)."""
 
     turn: Array
     epipole: Array
     zoom: float = 1.0
 
+    @property
+    def _is_plain(self) -> bool:
+        return self.zoom == 1 and np.allclose(self.turn, np.eye(3))
+
     def to_stored(self, rays: Array) -> Array:
+        if self._is_plain:
+            return rays
         return np.asarray(zoomed(rays, self.epipole, self.zoom) @ self.turn.astype(np.float32))
 
     def to_shown(self, rays: Array) -> Array:
@@ -38,7 +44,7 @@ class _Frame:
         return np.asarray(np.vstack(zoom_map(self.epipole, self.zoom)) @ self.turn, np.float32)
 
     def show(self, image: Array, rows: int) -> Array:
-        if self.zoom == 1 and np.allclose(self.turn, np.eye(3)):
+        if self._is_plain:
             return sphere.resize(image, rows)
         return sphere.glance(image, self.to_stored(sphere.ray_grid(rows, 2 * rows)))
 
@@ -47,12 +53,12 @@ def _near_field_zoom(rng: Generator, a: Shot, b: Shot, turn: Array, epipole: Arr
     rays = sphere.ray_grid(16, 32)[3:-3]
     truth = targets(rays, a, b)
     factors = zoom_factors(rays, truth[..., :3] @ turn.T, epipole)[truth[..., 3] > 0]
-    zoom = float(np.quantile(factors, rng.uniform(0.3, 0.8))) if factors.size else 1
-    return min(zoom, MAX_ZOOM) if zoom >= MIN_ZOOM else 1.0
+    both = float(np.quantile(factors, rng.uniform(0.3, 0.9))) if factors.size else 1
+    return min(both**0.5, MAX_ZOOM) if both >= MIN_ZOOM else 1.0
 
 
 def _choose_frame(rng: Generator, a: Shot, b: Shot, related: bool, shares: AugmentConfig) -> _Frame:
-    """A guided pair's turn and epipole are as wrong as a first pass's."""
+    """B's. A guided pair's turn and epipole are as wrong as a first pass's."""
     if rng.random() >= shares.guided:
         lean = rng.uniform(0, shares.max_tilt) * (rng.random() < shares.tilted)
         return _Frame(rigid.tilt(lean, rng.uniform(0, 360)), np.zeros(3))
@@ -91,19 +97,22 @@ def _resemblance(rays: Array, source_epipole: Array, matches: Array, target_epip
 
 def prepare(rng: Generator, a: Shot, b: Shot, related: bool, rows: int, shares: AugmentConfig) -> Example:
     frame, motion = _choose_frame(rng, a, b, related, shares), b.pose.relative_to(a.pose)
-    images = np.stack([sphere.resize(a.image, rows), frame.show(b.image, rows)])
+    frame_a = _Frame(np.eye(3), -frame.epipole, frame.zoom)
+    images = np.stack([frame_a.show(a.image, rows), frame.show(b.image, rows)])
     example = {"images": images, "epipole": frame.epipole.astype(np.float32), "to_stored": frame.affine()}
     baseline = sphere.unit(motion.translation).astype(np.float32)
-    epipoles = baseline @ motion.rotation, frame.to_shown(baseline)
+    epipoles = frame_a.to_shown(baseline @ motion.rotation), frame.to_shown(baseline)
     for stride in (16, 8):
         rays = sphere.ray_grid(rows // stride, 2 * rows // stride)
-        both = np.stack([targets(rays, a, b), targets(frame.to_stored(rays), b, a)])
-        both[0, ..., :3] = frame.to_shown(both[0, ..., :3])
+        both = np.stack([targets(frame_a.to_stored(rays), a, b), targets(frame.to_stored(rays), b, a)])
+        both[0, ..., :3], both[1, ..., :3] = (
+            frame.to_shown(both[0, ..., :3]),
+            frame_a.to_shown(both[1, ..., :3]),
+        )
         weights = np.stack([_interest(image, rows // stride) for image in images])
         for side, truth in enumerate(both):
             alike = _resemblance(rays, epipoles[side], truth[..., :3], epipoles[1 - side])
             weights[side] *= np.where(truth[..., 4] > 0, alike, 1)
         example[f"truth{stride}"] = np.concatenate([both, weights[..., None]], -1, dtype=np.float32)
-    example["planar"] = planar_start(rng, a, b, rows // 8, shares.planar)
-    levels_b = sphere.resize(b.image, rows), b.image
-    return example | choose_windows(rng, (images[0], a.image), levels_b, a, b)
+    levels_a = images[0], frame_a.show(a.image, len(a.image))
+    return example | choose_starts(rng, levels_a, frame_a.to_stored, a, b, shares)
