@@ -101,7 +101,7 @@ def find_floor(
     """The plane n with inverse depth n . ray in A's frame, or None if none stands out. `down` is A's."""
     if motion.translation is None:
         return None
-    ahead = -motion.translation @ motion.rotation
+    ahead = motion.ahead
     if length(side := np.cross(ahead, down)) ** 2 < 1 - MAX_CLIMB**2:
         return None
     frame = np.stack([np.cross(unit(side), ahead), unit(side), ahead])

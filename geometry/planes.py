@@ -17,8 +17,9 @@ GUESSES, MOST_PLANES = 200, 8
 TOLERANCE_DEGREES = 0.8
 MIN_CELLS = 2.0  # a plane's least support, in certain cells
 MIN_GAIN = 0.15  # nearer to an epipole, depth hardly moves a match
-GUESS_CERTAINTY = 0.2
+GUESS_CERTAINTY, FLOOR_CERTAINTY = 0.2, 0.4
 FLOOR_STANDING = 0.05
+FLOOR_SLACK = 0.95  # a fitted plane this near to the floor is the floor
 
 
 class _Cells(NamedTuple):
@@ -103,6 +104,8 @@ def planar_warp(warp: Warp, motion: Motion, floor: Array | None = None, rows: in
     standing = blurred(votes, 1.5) + 0.2 * blurred(votes, 5) + 0.002 * votes.mean((0, 1))
     standing[..., len(found) :] += FLOOR_STANDING
     rays, standing = ray_grid(rows, 2 * rows), resize(standing, rows).reshape(rows, 2 * rows, -1)
-    inverse_depth = np.where(standing > 0, rays @ planes.T, 0).max(-1, keepdims=True).clip(0)
-    targets = unit(rays @ motion.rotation.T + inverse_depth * motion.translation).astype(np.float32)
-    return Warp(targets, np.full((rows, 2 * rows), GUESS_CERTAINTY, np.float32))
+    inverse_depths = np.where(standing > 0, rays @ planes.T, 0)
+    nearest = inverse_depths.max(-1, keepdims=True).clip(0)
+    on_floor = (inverse_depths[..., len(found) :] > FLOOR_SLACK * nearest).any(-1)
+    targets = unit(rays @ motion.rotation.T + nearest * motion.translation).astype(np.float32)
+    return Warp(targets, np.where(on_floor, FLOOR_CERTAINTY, GUESS_CERTAINTY).astype(np.float32))

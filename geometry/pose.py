@@ -31,6 +31,12 @@ class Motion:
         in_front = (dot(normal_a, normal_b) > 0) & ((rays_b - turned) @ self.translation > 0)
         return np.asarray(np.degrees(np.where(in_front, np.abs(dot(normal_a, rays_b)) / spread, parallax)))
 
+    @property
+    def ahead(self) -> Array:
+        """The direction of B in A's frame. There must be a translation."""
+        assert self.translation is not None
+        return np.asarray(-self.translation @ self.rotation)
+
     def inverse(self) -> "Motion":
         return Motion(
             self.rotation.T, None if self.translation is None else -self.rotation.T @ self.translation

@@ -19,6 +19,7 @@ CYCLE_DEGREES = 5.0
 MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches
 COARSE_POSE_DEGREES = 1.5
 NEAR_QUANTILE = 0.85
+NEAR_REACH = 1.2  # zoom by this much more, since the nearest things are those not matched yet
 ENOUGH_SUPPORT = 0.08  # with this much, no other orientation is tried
 SOME_SUPPORT = 0.01  # with less, the rough pose is noise and a guided pass cannot help
 
@@ -128,7 +129,7 @@ def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attem
 
 
 def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -> Warp | None:
-    """One more guided pass, with B zoomed along the baseline until near things look as they do in A.
+    """One more guided pass, with each picture zoomed towards the other until near things look alike.
 
     None if `warp` shows too little parallax for that to help.
     """
@@ -137,18 +138,22 @@ def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -
     with watch("search"):
         rays_a, rays_b, _ = sample_matches(warp, 400, seed=0)
         factors = zoom_factors(rays_a @ motion.rotation.T, rays_b, motion.translation)
-        factor = min(float(np.quantile(factors, NEAR_QUANTILE)), MAX_ZOOM) if len(factors) else 1
+        factor = float(np.quantile(factors, NEAR_QUANTILE)) if len(factors) else 1
         if factor < MIN_ZOOM:
             return None
-    turn, rows = _into_frame_of(a, motion).astype(np.float32), a.backend.spec.rows
-    epipole = turn @ motion.translation
+    zoom, rows = min(NEAR_REACH * factor**0.5, MAX_ZOOM), a.backend.spec.rows
+    turns = np.eye(3) if a.level is None else a.level, _into_frame_of(a, motion)
+    epipole, grid = turns[1] @ motion.translation, ray_grid(rows, 2 * rows)
     with watch("encode"):
-        picture = glance(b.panorama.pixels, zoomed(ray_grid(rows, 2 * rows), epipole, factor) @ turn)
-        features = a.features(a.level), stages.encode(a.backend, picture)
+        features = [
+            stages.encode(
+                a.backend, glance(view.panorama.pixels, zoomed(grid, axis, zoom) @ turn.astype(np.float32))
+            )
+            for view, axis, turn in zip((a, b), (-epipole, epipole), turns, strict=True)
+        ]
     with watch("match"):
-        forward, backward = stages.match(a.backend, *features, epipole)
+        forward, backward = stages.match(a.backend, features[0], features[1], epipole)
     with watch("search"):
-        forward = forward.checked_by(backward, CYCLE_DEGREES)
-        return masked(
-            Warp(zoomed(forward.rays, epipole, factor), forward.certainty).unturned(a.level, turn), a, b
-        )
+        cells = ray_grid(2 * forward.rows, 4 * forward.rows) @ turns[0].T.astype(np.float32)
+        rays, certainty = forward.checked_by(backward, CYCLE_DEGREES).at(zoomed(cells, epipole, zoom))
+        return masked(Warp(zoomed(rays, epipole, zoom), certainty).unturned(None, turns[1]), a, b)
