@@ -20,6 +20,7 @@ from sccm.geometry import rigid
 from sccm.geometry.depth import true_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, look, ray_grid, resize, unit
+from sccm.geometry.zoom import zoomed
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.network import build
 from sccm.runtime.panorama import MASK_GREY
@@ -153,6 +154,9 @@ def test_a_zoomed_pair_s_truth_carries_colours_and_leads_back_to_the_stored_pict
         for side in (0, 1):
             miss = look(images[1 - side], truth[side]).astype(int) - look(images[side], rays)
             assert np.abs(miss).mean() < 1.5
+        zoom = float(np.exp(np.arcsinh(np.linalg.norm(affine[3]))))
+        exact = targets(zoomed(rays, -example["epipole"], zoom), *shots)[..., :3]
+        assert degrees_between(truth[0] @ affine[:3] + affine[3], exact).max() < 0.01
         stored = look(shots[1].image, truth[0] @ affine[:3] + affine[3]).astype(int)
         assert np.abs(stored - look(images[0], rays)).mean() < 1.5
         for level in "01":
