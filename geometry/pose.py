@@ -38,9 +38,7 @@ class Motion:
         return np.asarray(-self.translation @ self.rotation)
 
     def inverse(self) -> "Motion":
-        return Motion(
-            self.rotation.T, None if self.translation is None else -self.rotation.T @ self.translation
-        )
+        return Motion(self.rotation.T, None if self.translation is None else self.ahead)
 
 
 def _procrustes(moments: Array) -> Array:

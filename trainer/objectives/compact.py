@@ -96,8 +96,9 @@ class CompactObjective(Objective):
         """Part by part, so that repeated parts are compiled once."""
         network = self.matching.network
         repeated = [*network.coarse.cross_blocks, *network.coarse.self_blocks, *network.steps]
-        for part in [*repeated * self.trains_matcher, self.aligning.level]:
+        for part in repeated if self.trains_matcher else ():
             part.compile(dynamic=False)
+        self.aligning.level.compile(dynamic=False)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         terms, warp, certainty = self.matching(batch)
