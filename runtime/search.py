@@ -22,6 +22,7 @@ NEAR_QUANTILE = 0.85
 NEAR_REACH = 1.2  # zoom by this much more, since the nearest things are those not matched yet
 ENOUGH_SUPPORT = 0.08  # with this much, no other orientation is tried
 SOME_SUPPORT = 0.01  # with less, the rough pose is noise and a guided pass cannot help
+ONE_WAY_SUPPORT = 0.04  # a warp this certain is worth a guided pass, even if the way back disagrees
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Attempt:
     support: (
         float  # the share of A's sphere that is matched certainly, consistently and in line with `motion`
     )
+    hunch: Motion | None = None  # where `motion` is noise: what the surer direction alone suggests
 
 
 def masked(warp: Warp, source: View, target: View) -> Warp:
@@ -59,6 +61,23 @@ def support_of(warp: Warp, a: View, b: View, motion: Motion | None = None, degre
     )
 
 
+def _rough_motion(warp: Warp) -> Motion | None:
+    rays_a, rays_b, _ = sample_matches(warp, 400, seed=0, sharpness=3)
+    return estimate_motion(rays_a, rays_b, COARSE_POSE_DEGREES, polish=False)
+
+
+def _hunch(forward: Warp, backward: Warp, a: View, b: View) -> Motion | None:
+    """Across a long baseline, often only the picture that sees a thing large finds it in the other."""
+    there, back = masked(forward, a, b), masked(backward, b, a)
+    sure_there, sure_back = support_of(there, a, b), support_of(back, b, a)
+    if max(sure_there, sure_back) < ONE_WAY_SUPPORT:
+        return None
+    if sure_there >= sure_back:
+        return _rough_motion(there)
+    motion = _rough_motion(back)
+    return motion.inverse() if motion else None
+
+
 def attempt(
     a: View,
     b: View,
@@ -70,23 +89,20 @@ def attempt(
     with watch("encode"):
         features = a.features(turns[0]), b.features(turns[1])
     with watch("match"):
-        forward, *back = stages.match(a.backend, *features, epipole)
+        there, *back = stages.match(a.backend, *features, epipole)
     with watch("search"):
-        backward = None
+        forward, backward = there, None
         if back:
-            backward = masked(back[0].checked_by(forward, CYCLE_DEGREES).unturned(*turns[::-1]), b, a)
-            forward = forward.checked_by(back[0], CYCLE_DEGREES)
+            backward = masked(back[0].checked_by(there, CYCLE_DEGREES).unturned(*turns[::-1]), b, a)
+            forward = there.checked_by(back[0], CYCLE_DEGREES)
         forward = masked(forward.unturned(*turns), a, b)
         if not with_motion:
             return Attempt(forward, backward, None, support_of(forward, a, b))
-        rays_a, rays_b, _ = sample_matches(forward, 400, seed=0, sharpness=3)
-        motion = estimate_motion(rays_a, rays_b, COARSE_POSE_DEGREES, polish=False)
-        return Attempt(
-            forward,
-            backward,
-            motion,
-            support_of(forward, a, b, motion, COARSE_POSE_DEGREES) if motion else 0.0,
-        )
+        motion, hunch = _rough_motion(forward), None
+        support = support_of(forward, a, b, motion, COARSE_POSE_DEGREES) if motion else 0.0
+        if back and support < SOME_SUPPORT:
+            hunch = _hunch(there.unturned(*turns), back[0].unturned(*turns[::-1]), a, b)
+        return Attempt(forward, backward, motion, support, hunch)
 
 
 def _orientations(a: View, b: View, exhaustive: bool) -> Iterator[tuple[Array | None, Array | None]]:
@@ -118,8 +134,8 @@ def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attem
         found = attempt(a, b, turns, watch)
         if best is not None and found.support < max(best.support / 2, SOME_SUPPORT):
             continue
-        if found.motion is not None and found.support >= SOME_SUPPORT:
-            second = _guided(a, b, found.motion, watch)
+        if motion := found.motion if found.support >= SOME_SUPPORT else found.hunch:
+            second = _guided(a, b, motion, watch)
             found = second if second.support > 0.7 * found.support else found
         best = found if best is None or found.support > best.support else best
         if best.support >= ENOUGH_SUPPORT:

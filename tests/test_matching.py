@@ -17,6 +17,7 @@ from sccm import InputError, Matcher, UnavailableError, samples
 from sccm.geometry import rigid
 from sccm.geometry.sphere import degrees_between, rotate, to_rays
 from sccm.geometry.warp import Warp
+from sccm.runtime import stages
 from sccm.runtime.sampling import sample_matches
 from sccm.trainer.render.dataset import Recipe, stage
 
@@ -83,6 +84,24 @@ def test_another_place_does_not_overlap(matcher):
     tracer, poses = stage(Recipe(views=2), "test", 1002)
     result = matcher.match(A, tracer.photograph(poses[0], 512)[0])
     assert result.status == "no_overlap" and result.score < 0.5 and len(result.inliers) == 0
+
+
+@pytest.mark.parametrize("lost", [[0], [1], [0, 1]])
+def test_one_direction_is_enough_for_the_first_pass(matcher, monkeypatch, lost):
+    match = stages.match
+
+    def spoilt(backend, a, b, epipole=None):
+        warps = match(backend, a, b, epipole)
+        for side in lost if epipole is None else ():
+            warps[side] = Warp(-warps[side].rays, 0.1 * warps[side].certainty)
+        return warps
+
+    monkeypatch.setattr(stages, "match", spoilt)
+    result = matcher.match(A, B)
+    if len(lost) == 2:
+        assert result.status == "no_overlap"
+    else:
+        assert_pose(result)
 
 
 def test_an_operator_neither_decides_the_pose_nor_matches_under_a_mask(matcher):
