@@ -6,7 +6,8 @@ import numpy as np
 
 from sccm import samples
 from sccm.errors import InputError, ModelError
-from sccm.geometry.sphere import Array, degrees_between
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import Array, degrees_between, unit
 from sccm.runtime import stages
 from sccm.runtime.reader import read_panorama
 from sccm.spec import Backend
@@ -53,12 +54,14 @@ def record(reference: Backend) -> list[Call]:
     a, b = (read_panorama(path, rows=spec.picture_rows).pixels for path in (samples.A, samples.B))
     features = stages.encode(recorder, a)
     warp = stages.match(recorder, features, stages.encode(recorder, b))[0]
+    truth = samples.true_motion()
     if spec.guided:
-        truth = samples.true_motion()
         turned = stages.encode(recorder, b, truth.rotation.T)
         stages.match(recorder, features, turned, truth.rotation.T @ truth.translation)
     for rows in spec.align_rows:
-        warp = stages.align(recorder, a, b, warp, rows)
+        warp = stages.align(
+            recorder, a, b, warp, rows, motion=Motion(truth.rotation, unit(truth.translation))
+        )
     return recorder.calls
 
 

@@ -13,11 +13,20 @@ from torch import Tensor
 
 from sccm.errors import ModelError
 from sccm.files import check_stamp, stamp, write_bytes
+from sccm.model.compact.aligner import ADDED_IN_FORMAT_2, Aligner
 from sccm.model.config import CompactConfig, ModelConfig, PaperConfig
 from sccm.model.network import Network, build
 
-VERSION = 1
+VERSION = 2
 _TRAINING = "training/"
+
+
+def _silent_additions(config: CompactConfig) -> dict[str, Tensor]:
+    """The aligner's layers that format 1 lacks. As initialised, they change nothing."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        fresh = Aligner(config.aligner_width).state_dict()
+    return {f"aligner.{name}": value for name, value in fresh.items() if name.startswith(ADDED_IN_FORMAT_2)}
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,8 @@ class Checkpoint:
         training = {
             name.removeprefix(_TRAINING): value for name, value in tensors.items() if name not in weights
         }
+        if header["version"] == 1 and isinstance(config, CompactConfig):
+            weights = _silent_additions(config) | weights
         return Checkpoint(config, weights, header.get("notes", {}), training)
 
     def fill(self, network: Network) -> None:

@@ -47,15 +47,15 @@ class _Align(nn.Module):
         super().__init__()
         self.aligner, self.canvas = aligner, Canvas(rows, 2 * (rows + ALIGN_MARGIN))
 
-    def forward(self, a: Tensor, laid_over: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        found = self.aligner(self.canvas, a.float(), laid_over.float(), prior)
+    def forward(self, a: Tensor, laid_over: Tensor, prior: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
+        found = self.aligner(self.canvas, a.float(), laid_over.float(), prior, guide)
         return found.flow, found.certainty[..., 0].sigmoid()
 
 
 def spec_of(network: Network) -> ModelSpec:
     config, compact = network.config, isinstance(network.config, CompactConfig)
     align_rows = (config.rows, 2 * config.rows) if compact else ()
-    return ModelSpec(config.preset, config.rows, network.feature_count, compact, align_rows)
+    return ModelSpec(config.preset, config.rows, network.feature_count, compact, align_rows, compact)
 
 
 def graphs_of(network: Network) -> dict[str, Graph]:
@@ -68,7 +68,7 @@ def graphs_of(network: Network) -> dict[str, Graph]:
     for rows in spec.align_rows:
         assert isinstance(network.aligner, Aligner)
         graphs[f"align{rows}"] = Graph(
-            _Align(network.aligner, rows), ["a", "laid_over", "prior"], spec.outputs(f"align{rows}")
+            _Align(network.aligner, rows), ["a", "laid_over", "prior", "guide"], spec.outputs(f"align{rows}")
         )
     return graphs
 
@@ -87,6 +87,7 @@ class EagerBackend:
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
         module, names, _ = self._graphs[graph]
+        inputs = self.spec.completed(graph, inputs)
         precision = (
             torch.autocast(self.device, self._autocast) if self._autocast else contextlib.nullcontext()
         )

@@ -9,7 +9,7 @@ from sccm.errors import ModelError
 from sccm.files import read_stamped, sha256, stamp, write_json
 from sccm.spec import ModelSpec
 
-VERSION = 1
+VERSION = 2
 ONNX, ENGINE = ".onnx", ".engine"
 
 

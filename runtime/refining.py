@@ -27,10 +27,10 @@ class _Refiner:
     def down(self) -> Array:
         return np.array([0, 1, 0]) if self.a.level is None else np.asarray(self.a.level[1])
 
-    def aligned(self, start: Warp, rows: int, full_size: bool = False) -> Warp:
+    def aligned(self, start: Warp, rows: int, full_size: bool = False, motion: Motion | None = None) -> Warp:
         a, b = self.a, self.b
         with self.watch("align"):
-            found = stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size)
+            found = stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size, motion)
             return search.masked(found, a, b)
 
     def aligned_ahead(self, starts: list[Warp], motion: Motion, around: Warp) -> Warp:
@@ -43,7 +43,9 @@ class _Refiner:
             window = Window.towards(motion.ahead, self.down)
             picture, cells = look(a.pixels(rows), window.rays(rows)), window.rays(rows // stages.START_STRIDE)
             best, *others = (
-                stages.align(a.backend, picture, b.pixels(rows), Warp(*start.at(cells)), rows, False)
+                stages.align(
+                    a.backend, picture, b.pixels(rows), Warp(*start.at(cells)), rows, False, motion, cells
+                )
                 for start in starts
             )
             for other in others:
@@ -76,15 +78,15 @@ class _Refiner:
 
     def with_parallax(self, warp: Warp, rough: Motion) -> Warp:
         near = search.near_field(self.a, self.b, warp, rough, self.watch)
-        warp = self.aligned(warp, self.low)
+        warp = self.aligned(warp, self.low, motion=rough)
         if near:
-            warp = warp.or_else(self.aligned(near, self.low))
+            warp = warp.or_else(self.aligned(near, self.low, motion=rough))
         if not (motion := self.motion_of(warp, "fast")):
             return self.aligned(warp, self.high, True)
         floor = self.floor(motion) if near else None
         if planar := self.planes(warp, motion, floor):
-            warp = warp.or_else(self.aligned(planar, self.low), motion)
-        warp = self.aligned(self.held(warp, motion), self.high, True)
+            warp = warp.or_else(self.aligned(planar, self.low, motion=motion), motion)
+        warp = self.aligned(self.held(warp, motion), self.high, True, motion)
         motion = self.motion_of(warp, "standard") or motion
         starts = [self.held(warp, motion)]
         if near and (planar := self.planes(warp, motion, floor)):

@@ -3,7 +3,9 @@
 import cv2
 import numpy as np
 
-from sccm.geometry.sphere import Array, look, resize, shrink, unit
+from sccm.geometry.guide import guide_of, sight_lines
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import Array, look, ray_grid, resize, shrink, unit
 from sccm.geometry.warp import Warp, enclose, enlarge
 from sccm.spec import ALIGN_MARGIN, Backend
 
@@ -31,16 +33,38 @@ def match(backend: Backend, a: Features, b: Features, epipole: Array | None = No
     return [Warp(rays, certainty) for rays, certainty in zip(*backend.run("match", inputs), strict=True)]
 
 
-def align(backend: Backend, a: Array, b: Array, warp: Warp, rows: int, full_size: bool = True) -> Warp:
-    """Refine a warp on pictures of `rows`. The result has that many rows, or half as many."""
-    margin, cells = ALIGN_MARGIN, ALIGN_MARGIN // START_STRIDE
+def _guide(start: Warp, motion: Motion, cells: Array | None, margin: int) -> Array:
+    at_infinity, epipole = sight_lines(
+        ray_grid(start.rows, 2 * start.rows) if cells is None else cells, motion
+    )
+    rays, at_infinity = (enclose(part, margin)[1:-1] for part in (start.rays, at_infinity))
+    return guide_of(rays, at_infinity, epipole, np.pi / start.rows)
+
+
+def align(
+    backend: Backend,
+    a: Array,
+    b: Array,
+    warp: Warp,
+    rows: int,
+    full_size: bool = True,
+    motion: Motion | None = None,
+    cells: Array | None = None,
+) -> Warp:
+    """Refine a warp on pictures of `rows`. The result has that many rows, or half as many.
+
+    A `motion` guides the search. If `a` is a resampled panorama, `cells` are its rays at the start's stride.
+    """
+    margin, rim = ALIGN_MARGIN, ALIGN_MARGIN // START_STRIDE
     coarse = warp.resized(rows // START_STRIDE)
-    start = enlarge(coarse.rays, START_STRIDE, cells)
+    start = enlarge(coarse.rays, START_STRIDE, rim)
     inputs = {
         "a": cv2.copyMakeBorder(resize(a, rows), 0, 0, margin, margin, cv2.BORDER_WRAP)[None],
         "laid_over": look(resize(b, rows), start)[None],
-        "prior": enclose(coarse.certainty, cells)[None, 1:-1, :, None],
+        "prior": enclose(coarse.certainty, rim)[None, 1:-1, :, None],
     }
+    if motion and backend.spec.guided_align:
+        inputs["guide"] = _guide(coarse, motion, cells, rim)[None]
     flow, certainty = (output[0] for output in backend.run(f"align{rows}", inputs))
     stride = 1 if full_size else 2
     if full_size:

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
+from sccm.geometry.guide import CHANNELS
 from sccm.geometry.sphere import Array
 
 ALIGN_MARGIN = 32  # pixels by which the aligner's pictures continue across the seam
@@ -15,6 +18,7 @@ class ModelSpec:
     features: int  # how many tensors the encoder returns
     guided: bool  # matching takes an epipole, and answers in both directions
     align_rows: tuple[int, ...]  # the resolutions of the aligner graphs
+    guided_align: bool = False  # they take a guide, which those of export format 1 do not
 
     @property
     def graphs(self) -> list[str]:
@@ -24,6 +28,12 @@ class ModelSpec:
         if graph == "encode":
             return [f"feature{index}" for index in range(self.features)]
         return ["rays" if graph == "match" else "flow", "certainty"]
+
+    def completed(self, graph: str, inputs: dict[str, Array]) -> dict[str, Array]:
+        """The inputs, with an empty guide for an aligner that was given none."""
+        if not (self.guided_align and graph.startswith("align")) or "guide" in inputs:
+            return inputs
+        return inputs | {"guide": np.zeros((*inputs["prior"].shape[:3], CHANNELS), np.float32)}
 
     @property
     def picture_rows(self) -> int:

@@ -38,6 +38,7 @@ from sccm.trainer.render.dataset import Recipe, render_for_training, render_spli
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.render.tracer import Tracer
+from sccm.trainer.stripes import add_stripes
 
 NO_AUGMENTATION = f"augment={dict.fromkeys(AugmentConfig.model_fields, 0)}"
 
@@ -165,6 +166,21 @@ def test_a_zoomed_pair_s_truth_carries_colours_and_leads_back_to_the_stored_pict
     assert zooms >= 3
 
 
+def test_the_aligner_s_windows_come_with_a_nearly_true_pose_also_when_zoomed():
+    poses = [rigid.Pose.at(np.array([x, 0, 0.5]), rigid.tilt(9, 80 * x) @ rigid.yaw(99 * x)) for x in (-1, 1)]
+    shots = [Shot(np.zeros((128, 256, 3), np.uint8), box_room(pose, 128)[0], pose) for pose in poses]
+    shares, misses = AugmentConfig(guided=1, zoomed=1, extra_windows=3), []
+    for seed, level in itertools.product(range(4), "01"):
+        example = prepare(np.random.default_rng(seed), *shots, True, 64, shares)
+        for truth, at_infinity, epipole in zip(
+            *(example[name + level] for name in ("fine_truth", "at_infinity", "epipole")), strict=True
+        ):
+            if epipole.any():
+                angles = degrees_between(np.cross(at_infinity, epipole), resize(truth[..., :3], 4))
+                misses.append(np.median(np.abs(angles - 90)))
+    assert 20 < len(misses) < 32 and 0.05 < np.median(misses) < 0.7
+
+
 def test_a_planar_start_lies_near_a_room_s_walls_and_is_absent_without_a_baseline():
     poses = [rigid.Pose.at(np.array([x, 0, 0.5]), rigid.yaw(99 * x)) for x in (-0.7, 0.7)]
     a, b = (Shot(np.zeros((128, 256, 3), np.uint8), box_room(pose, 128)[0], pose) for pose in poses)
@@ -186,10 +202,31 @@ def test_misplaced_planes_are_wrong_along_the_epipolar_lines_only():
 @pytest.mark.parametrize("part", ["matcher", "aligner"])
 def test_training_one_part_leaves_the_other_as_it_was(small_dataset, uninterrupted, tmp_path, part):
     out, before = uninterrupted
-    more = "steps=2", f"part={part}", f"init={out / loop.LAST}", "augment={extra_windows: 2, planar: 0.5}"
+    more = (
+        "steps=2",
+        f"part={part}",
+        f"init={out / loop.LAST}",
+        "augment={extra_windows: 2, planar: 0.5, striped: 1}",
+    )
     after = trained(small_dataset, tmp_path, *more).weights
     changed = {name for name, value in before.weights.items() if not torch.equal(value, after[name])}
     assert {name.startswith("aligner.") for name in changed} == {part == "aligner"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stripes_lie_on_the_surfaces_and_spare_the_sky(seed):
+    poses = [
+        rigid.Pose.at(np.array([x, 0, 0.5]), rigid.tilt(9, 80 * x) @ rigid.yaw(99 * x)) for x in (-0.3, 0.3)
+    ]
+    a, b = (Shot(np.full((512, 1024, 3), 250, np.uint8), box_room(pose, 512)[0], pose) for pose in poses)
+    rays, seen = true_warp(a.depth, b.depth, b.pose.relative_to(a.pose))
+    a.depth[:20], seen[:20] = np.inf, False
+    add_stripes(np.random.default_rng(seed), [a, b])
+    right, wrong = (
+        np.corrcoef(look(b.image, at)[seen, 0], a.image[seen, 0])[0, 1]
+        for at in (rays, np.roll(rays, (5, 5), (0, 1)))
+    )
+    assert right > 0.85 and wrong < right - 0.2 and (a.image[:20] == 250).all()
 
 
 def test_a_masked_sky_is_grey_and_has_no_match():

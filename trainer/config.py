@@ -29,6 +29,7 @@ class AugmentConfig(Section):
 
     flip: Share = 0.5
     yaw: Share = 1.0
+    striped: Share = 0.0  # fine repeated lines are painted onto the surfaces
     photometric: Share = 0.9
     operator: Share = 0.5
     accidents: Share = 1.0

@@ -14,6 +14,7 @@ from sccm.trainer import augment
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig, DataConfig
 from sccm.trainer.scenes import PosedScene, View, pairs_within, read_scenes
+from sccm.trainer.stripes import add_stripes
 
 Example = dict[str, Array]
 VALIDATION_SHARE = 0.1
@@ -68,6 +69,8 @@ class TrainingPairs(Dataset[Example]):
         shots = [read_shot(view, self._rows) for view in views]
         if rng.random() < shares.flip:
             shots = [shot.mirrored() for shot in shots]
+        if shares.striped and rng.random() < shares.striped:
+            add_stripes(rng, shots)
         if rng.random() < shares.photometric:
             augment.photograph(rng, shots)
         if rng.random() < shares.operator:

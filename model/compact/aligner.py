@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from sccm.geometry.guide import CHANNELS
 from sccm.geometry.sphere import Array
 from sccm.model.chart import (
     channels_first,
@@ -22,11 +23,13 @@ from sccm.model.chart import (
     uv_of,
     window_offsets,
 )
-from sccm.model.compact.layers import ResidualConvs, join, silent_linear
+from sccm.model.compact.guidance import LinePrior, recentred
+from sccm.model.compact.layers import ResidualConvs, SilentConvs, Surroundings, doubled, join, silent_linear
 
 WIDE_RADIUS, NARROW_RADIUS = 3, 2
 TILE, BLOCK = 4, 16
 SHARPNESS = 10.0
+ADDED_IN_FORMAT_2 = ("wide_line.", "narrow_line.", "surroundings.", "narrow_end.", "wide_blend_head.")
 
 
 class Alignment(NamedTuple):
@@ -87,10 +90,6 @@ class Canvas(nn.Module):
         return channels_last(functional.grid_sample(maps, at, padding_mode="border", align_corners=False))
 
 
-def _doubled(values: Tensor) -> Tensor:
-    return channels_last(functional.interpolate(channels_first(values), scale_factor=2.0, mode="bilinear"))
-
-
 class RelativeBrightness(nn.Module):
     """Each pixel against its surroundings, which takes out exposure and white balance.
 
@@ -143,53 +142,80 @@ class Aligner(nn.Module):
         self.wide_head, self.hand_down = silent_linear(width, wide), nn.Linear(width, quarter)
         self.narrow = ResidualConvs(half + 2 * quarter + narrow, half, (1, 2, 1))
         self.narrow_head, self.blend_head = silent_linear(half, narrow + 3), silent_linear(half, 36)
-        taps = torch.tensor([[0.25, 0.75, 1e-2], [1e-2, 0.75, 0.25]])
-        self.bilinear = constant((taps[:, None, :, None] * taps[None, :, None, :]).log().reshape(4, 9))
+        # Checkpoints of format 1 lack what follows. It comes last, so that their optimiser's state still fits.
+        self.wide_line = LinePrior(WIDE_RADIUS, 3 * quarter, width)
+        self.narrow_line = LinePrior(NARROW_RADIUS, quarter, half)
+        self.surroundings, self.narrow_end = Surroundings(width), SilentConvs(half, 1)
+        self.wide_blend_head = silent_linear(width, 37)
+        self.wide_taps, self.narrow_taps = _bilinear_logits(1e-4), _bilinear_logits(1e-2)
 
-    def forward(self, canvas: Canvas, a: Tensor, b: Tensor, prior: Tensor) -> Alignment:
-        """`a` and `b` are (B, H, W, 3) in 0 to 255; `prior` (B, H / 8, W / 8, 1) is the certainty so far."""
+    def forward(
+        self, canvas: Canvas, a: Tensor, b: Tensor, prior: Tensor, guide: Tensor | None = None
+    ) -> Alignment:
+        """`a` and `b` are (B, H, W, 3) in 0 to 255; `prior` (B, H / 8, W / 8, 1) is the certainty so far.
+
+        A `guide`, of the prior's height and width, is from `geometry.guide`.
+        """
+        if guide is None:
+            guide = prior.new_zeros(*prior.shape[:3], CHANNELS)
         maps4 = self.to_stride4(self.stem(channels_first(self.brightness(torch.cat([a, b]).float()))).relu())
         values4, values8 = channels_last(maps4), channels_last(self.to_stride8(maps4))
-        pairs = a.shape[0]
-
-        cosines = canvas.wide(*unit(self.describe8(values8).float()).to(values8.dtype).chunk(2))
-        hidden = self.wide(join(values8[:pairs], 2 * cosines, prior))
-        raw_wide = SHARPNESS * cosines.float()
-        wide_logits = raw_wide + self.wide_head(hidden)
-        wide_flow = _doubled(_expectation(wide_logits, self.wide_offsets))
+        wide_logits, wide_flow, hidden = self._search_wide(canvas, values8, prior, guide)
 
         fine_a, fine_b = unit(self.describe4(values4).float()).chunk(2)
         fine_a, fine_b = fine_a.to(values4.dtype), canvas.pull(fine_b, wide_flow.detach()).to(values4.dtype)
         cosines = canvas.narrow(fine_a, fine_b)
-        context = _doubled(self.hand_down(hidden))
-        hidden = self.narrow(join(values4[:pairs], 2 * cosines, 4 * (fine_a - fine_b), context))
+        costs, told = self.narrow_line(recentred(doubled(guide), wide_flow.detach() / 4))
+        context = doubled(self.hand_down(hidden)) + told
+        dimmed = self.narrow_line.dimmed(cosines, costs)
+        hidden = self.narrow_end(
+            self.narrow(join(values4[: a.shape[0]], dimmed, 4 * (fine_a - fine_b), context))
+        )
         correction, nudge, certainty = self.narrow_head(hidden).float().split([cosines.shape[-1], 2, 1], -1)
         raw_narrow = SHARPNESS * cosines.float()
-        narrow_logits = raw_narrow + correction
+        narrow_logits = raw_narrow + correction - self.narrow_line.penalty(hidden, costs)
         flow = wide_flow.detach() + _expectation(narrow_logits, self.narrow_offsets) + nudge
 
-        both = self._upsample(torch.cat([flow, certainty], -1), self.blend_head(hidden).float())
-        return Alignment(
-            (raw_wide, wide_logits), wide_flow, (raw_narrow, narrow_logits), both[..., :2], both[..., 2:]
-        )
+        both = _upsample(torch.cat([flow, certainty], -1), self.blend_head(hidden).float() + self.narrow_taps)
+        return Alignment(wide_logits, wide_flow, (raw_narrow, narrow_logits), both[..., :2], both[..., 2:])
 
-    @full_precision
-    def _upsample(self, values: Tensor, blend: Tensor) -> Tensor:
-        """Each finer cell is a learned blend of nine coarser ones, which keeps depth edges sharp."""
-        batch, rows, columns, width = values.shape
-        padded = channels_first(values)
-        padded = torch.cat([padded[:, :, :1], padded, padded[:, :, -1:]], 2)
-        padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
-        around = torch.stack(
-            [padded[..., y : y + rows, x : x + columns].flatten(2) for y in range(3) for x in range(3)], 2
-        )
-        weights = (
-            channels_first(blend + self.bilinear.flatten()).reshape(batch, 1, 4, 9, -1).clamp(-40, 40).exp()
-        )
-        blended = ((around[:, :, None] * weights).sum(3) / weights.sum(3)).reshape(
-            batch, 4 * width, rows, columns
-        )
-        return channels_last(functional.pixel_shuffle(blended, 2))
+    def _search_wide(
+        self, canvas: Canvas, values: Tensor, prior: Tensor, guide: Tensor
+    ) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
+        """At stride 8: the logits, the flow at stride 4, and the hidden state."""
+        cosines = canvas.wide(*unit(self.describe8(values).float()).to(values.dtype).chunk(2))
+        costs, told = self.wide_line(guide)
+        seen = join(values[: prior.shape[0]] + told, self.wide_line.dimmed(cosines, costs), prior)
+        hidden = self.surroundings(self.wide(seen))
+        raw = SHARPNESS * cosines.float()
+        logits = raw + self.wide_head(hidden) - self.wide_line.penalty(hidden, costs)
+        # A cell across a depth edge has two flows. Sharpening picks one, where the mean would be neither.
+        blend, sharpening = self.wide_blend_head(hidden).float().split([36, 1], -1)
+        flow = _expectation(logits * (2 * (sharpening / 2).sigmoid()), self.wide_offsets)
+        return (raw, logits), _upsample(flow, blend + self.wide_taps), hidden
+
+
+def _bilinear_logits(leak: float) -> Tensor:
+    """The blend that `_upsample` takes for bilinear interpolation, but for a `leak` from the farthest cells."""
+    taps = torch.tensor([[0.25, 0.75, leak], [leak, 0.75, 0.25]])
+    return constant((taps[:, None, :, None] * taps[None, :, None, :]).log().flatten())
+
+
+@full_precision
+def _upsample(values: Tensor, blend: Tensor) -> Tensor:
+    """Each finer cell is a learned blend of nine coarser ones, which keeps depth edges sharp."""
+    batch, rows, columns, width = values.shape
+    padded = channels_first(values)
+    padded = torch.cat([padded[:, :, :1], padded, padded[:, :, -1:]], 2)
+    padded = torch.cat([padded[..., :1], padded, padded[..., -1:]], 3)
+    around = torch.stack(
+        [padded[..., y : y + rows, x : x + columns].flatten(2) for y in range(3) for x in range(3)], 2
+    )
+    weights = channels_first(blend).reshape(batch, 1, 4, 9, -1).clamp(-40, 40).exp()
+    blended = ((around[:, :, None] * weights).sum(3) / weights.sum(3)).reshape(
+        batch, 4 * width, rows, columns
+    )
+    return channels_last(functional.pixel_shuffle(blended, 2))
 
 
 @full_precision

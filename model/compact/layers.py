@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from sccm.model.chart import channels_first, channels_last, wrap
 
@@ -31,6 +32,42 @@ class RingConvs(ResidualConvs):
     def forward(self, values: Tensor) -> Tensor:
         wrapped = channels_last(wrap(channels_first(values), self.margin))
         return super().forward(wrapped)[:, :, self.margin : -self.margin]
+
+
+class SilentConvs(nn.Module):
+    """Residual 3x3 convolutions that start by changing nothing in values that are not negative."""
+
+    def __init__(self, width: int, count: int) -> None:
+        super().__init__()
+        self.convs = nn.ModuleList(nn.Conv2d(width, width, 3, 1, 1) for _ in range(count))
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, values: Tensor) -> Tensor:
+        maps = channels_first(values)
+        for conv in self.convs:
+            maps = (maps + conv(maps)).relu()
+        return channels_last(maps)
+
+
+class Surroundings(nn.Module):
+    """Adds what is seen at half the resolution and from farther off. It too starts by changing nothing."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        far = 3 * width // 2
+        self.down, self.far = nn.Conv2d(width, far, 2, 2), ResidualConvs(far, far, (1, 2, 3))
+        self.up, self.mix = silent_linear(far, width), SilentConvs(width, 2)
+
+    def forward(self, values: Tensor) -> Tensor:
+        far = self.far(channels_last(self.down(channels_first(values)).relu()))
+        mixed: Tensor = self.mix(values + doubled(self.up(far)))
+        return mixed
+
+
+def doubled(values: Tensor) -> Tensor:
+    """Planar (B, H, W, C) values at twice the resolution."""
+    return channels_last(functional.interpolate(channels_first(values), scale_factor=2.0, mode="bilinear"))
 
 
 def silent_linear(inputs: int, outputs: int) -> nn.Linear:

@@ -41,7 +41,7 @@ class OnnxRuntimeBackend:
             self._sessions[graph] = session
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
-        return list(self._sessions[graph].run(None, inputs))
+        return list(self._sessions[graph].run(None, self.spec.completed(graph, inputs)))
 
     def close(self) -> None:
         self._sessions.clear()

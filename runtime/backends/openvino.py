@@ -89,7 +89,7 @@ class OpenVINOBackend:
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
         with self._lock:
-            return list(self._requests[graph].infer(inputs).to_tuple())
+            return list(self._requests[graph].infer(self.spec.completed(graph, inputs)).to_tuple())
 
     def close(self) -> None:
         self._requests.clear()

@@ -106,6 +106,7 @@ class TensorRTBackend:
             self._cleanup = cleanup.pop_all()
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
+        inputs = self.spec.completed(graph, inputs)
         with self._lock:  # a context serves one thread at a time
             self._gpu.select()
             return self._engines[graph].run(inputs, self.spec.outputs(graph), self._stream)

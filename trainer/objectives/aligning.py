@@ -7,6 +7,7 @@ first's result, so the aligner meets the errors that it will meet in use.
 import math
 from collections.abc import Callable
 
+import cv2
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.geometry import rigid, sphere
+from sccm.geometry.guide import guide_of, sight_lines
 from sccm.geometry.planes import planar_warp, triangulate
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid
@@ -31,6 +33,28 @@ Lens = Callable[[Array], Array]  # from the rays of A as shown to those of A as 
 TOLERANCE_PIXELS = 2.0
 NEWTON_STEPS = 4
 HIDDEN_WEIGHT = 0.1  # what B hides is still asked where it would be, which keeps the flow quiet
+GUIDED_SHARE = 0.85
+POSE_ERRORS = (0.2, 0.6, 1.6, 5), (0.1, 0.25, 0.5, 3)  # degrees, at each level; the last is a pose gone wrong
+POSE_ERROR_SHARES = 0.35, 0.42, 0.2, 0.03
+
+
+def _estimated_motion(rng: Generator, a: Shot, b: Shot, level: int) -> Motion | None:
+    pose = b.pose.relative_to(a.pose)
+    if rng.random() > GUIDED_SHARE or sphere.length(pose.translation) < 1e-6:
+        return None
+    error = rng.choice(POSE_ERRORS[level], p=POSE_ERROR_SHARES)
+    slip = rigid.about(rng.normal(size=3), rng.normal(0, error))
+    direction = sphere.unit(pose.translation) + rng.normal(0, np.radians(error), 3)
+    return Motion(slip @ pose.rotation, sphere.unit(direction))
+
+
+def _corner_weights(window: Array) -> Array:
+    """At half the window's size. Matches are drawn at corners, which thin things and depth edges are full of."""
+    grey = np.sqrt(
+        cv2.cvtColor(sphere.resize(window, len(window) // 2), cv2.COLOR_RGB2GRAY), dtype=np.float32
+    )
+    strength = cv2.cornerMinEigenVal(grey, 3).clip(1e-5)
+    return np.asarray(0.5 + 3 * strength / (strength + np.quantile(strength, 0.9)), np.float32)
 
 
 def choose_windows(
@@ -54,6 +78,10 @@ def choose_windows(
         example[f"window{level}"] = np.ascontiguousarray(levels_a[level][window])
         example[f"source{level}"] = levels_b[level]
         example[f"fine_truth{level}"] = targets(lens(rays), a, b)
+        example[f"interest{level}"] = _corner_weights(example[f"window{level}"])
+        centres = ray_grid(height // 8, height // 4)[top // 8 :, left // 8 :][:cells, : 2 * cells]
+        at_infinity, epipole = sight_lines(lens(centres), _estimated_motion(rng, a, b, level))
+        example[f"at_infinity{level}"], example[f"epipole{level}"] = at_infinity.astype(np.float32), epipole
     return example
 
 
@@ -112,6 +140,18 @@ def _pooled(values: Tensor, size: int) -> Tensor:
     return channels_last(functional.avg_pool2d(channels_first(values), size))
 
 
+def _blocks(values: Tensor) -> Tensor:
+    """(B, H, W, C) as (B, H / 2, W / 2, 4, C)."""
+    batch, rows, columns, width = values.shape
+    return values.reshape(batch, rows // 2, 2, columns // 2, 2, width).transpose(2, 3).flatten(3, 4)
+
+
+def _mixed_window_loss(logits: tuple[Tensor, ...], offsets: Tensor, weights: Tensor, radius: int) -> Tensor:
+    """Against the four finer cells in each, since at a depth edge their mean offset is true of none."""
+    each = tuple(part[..., None, :] for part in logits)
+    return window_loss(each, offsets, _blocks(weights[..., None])[..., 0], radius)
+
+
 class _Level(nn.Module):
     """One run of the aligner on a window, and its loss."""
 
@@ -121,9 +161,9 @@ class _Level(nn.Module):
         self.uv = constant(chart.uv_of(rows // 4, rows // 2).float())
 
     def forward(
-        self, a: Tensor, laid_over: Tensor, prior: Tensor, start: Tensor, truth: Tensor, pixel: Tensor
+        self, inputs: tuple[Tensor, ...], start: Tensor, truth: Tensor, interest: Tensor, pixel: Tensor
     ) -> tuple[dict[str, Tensor], Tensor]:
-        return self._terms(start, truth, pixel, self.aligner(self.canvas, a, laid_over, prior))
+        return self._terms(start, truth, interest, pixel, self.aligner(self.canvas, *inputs))
 
     def _follow(self, values: Tensor, flow: Tensor) -> Tensor:
         at = self.uv + flow * self.canvas.uv_per_pixel
@@ -150,27 +190,28 @@ class _Level(nn.Module):
 
     @full_precision
     def _terms(
-        self, start: Tensor, truth: Tensor, pixel: Tensor, found: Alignment
+        self, start: Tensor, truth: Tensor, interest: Tensor, pixel: Tensor, found: Alignment
     ) -> tuple[dict[str, Tensor], Tensor]:
         rays, (covisible, has_depth, known) = truth[..., :3], truth[..., 3:].unbind(-1)
         true_flow, reachable = self._true_flow(start, rays, pixel)
-        weights = covisible * reachable
-        weighted = torch.cat([true_flow, torch.ones_like(known)[..., None]], -1) * weights[..., None]
-        at4, at8 = _pooled(weighted, 2), _pooled(weighted, 4)
-        flow4, flow8 = (at[..., :2] / at[..., 2:].clamp_min(1e-3) for at in (at4, at8))
+        weights = covisible * reachable * interest
+        at4 = _pooled(torch.cat([true_flow * weights[..., None], weights[..., None]], -1), 2)
+        flow4, weights4 = at4[..., :2] / at4[..., 2:].clamp_min(1e-3), at4[..., 2]
         warp = unit(self._follow(start, found.flow))
         error = norm(warp - rays) / (TOLERANCE_PIXELS * pixel)
         asked = weights + HIDDEN_WEIGHT * (has_depth - covisible) * reachable
-        narrow_offset = (flow4 - found.wide_flow.detach()) / 4
+        left_over = _blocks(true_flow) - found.wide_flow[..., None, :]
         terms = {
-            "wide_window": 0.15 * window_loss(found.wide_logits, flow8 / 8, at8[..., 2], WIDE_RADIUS),
-            "wide_flow": 0.3 * weighted_mean(robust(norm(found.wide_flow - flow4) / 2), at4[..., 2]),
+            "wide_window": 0.15
+            * _mixed_window_loss(found.wide_logits, _blocks(flow4) / 8, weights4, WIDE_RADIUS),
+            "wide_flow": 0.3 * weighted_mean(robust(norm(left_over) / 2), _blocks(asked[..., None])[..., 0]),
             "narrow_window": 0.15
-            * window_loss(found.narrow_logits, narrow_offset, at4[..., 2], NARROW_RADIUS),
+            * _mixed_window_loss(found.narrow_logits, left_over.detach() / 4, weights, NARROW_RADIUS),
             "flow": 0.3 * weighted_mean(robust(norm(found.flow - true_flow) / 0.5), asked),
             # Where B is the closer, a pixel of flow is many in B.
             "landing": 0.25 * weighted_mean(robust(4 * error), asked),
-            "fine_certainty": 0.5 * certainty_loss(found.certainty[..., 0], error, covisible, known),
+            "fine_certainty": 0.5
+            * certainty_loss(found.certainty[..., 0], error, covisible, known * interest),
         }
         return terms, torch.cat([warp, found.certainty.sigmoid()], -1).detach()
 
@@ -198,8 +239,12 @@ class AlignerLoss(nn.Module):
             laid_over = _lay_over(batch[f"source{level}"], _resized(around[..., :3], 8)[:, 8:-8, 8:-8])
             pixel = start.new_tensor(math.pi / (self.rows << level))
             prior = around[:, 1:-1, 1:-1, 3:].contiguous()
-            window, truth = (batch[f"{name}{level}"].flatten(0, 1) for name in ("window", "fine_truth"))
-            found, result = self.level(window, laid_over, prior, start, truth, pixel)
+            window, truth, interest, at_infinity, epipole = (
+                batch[f"{name}{level}"].flatten(0, 1)
+                for name in ("window", "fine_truth", "interest", "at_infinity", "epipole")
+            )
+            guide = _guide(around[:, 1:-1, 1:-1, :3], at_infinity, epipole, 8 * float(pixel))
+            found, result = self.level((window, laid_over, prior, guide), start, truth, interest, pixel)
             terms |= {f"{name}{level}": value for name, value in found.items()}
             state = _pooled(result, 2)
         return terms
@@ -208,6 +253,11 @@ class AlignerLoss(nn.Module):
     def _into_stored_frame(self, warp: Tensor, certainty: Tensor, affine: Tensor) -> Tensor:
         rays = unit(warp @ affine[:, None, :3] + affine[:, None, 3:])
         return torch.cat([rays, certainty.sigmoid()], -1)
+
+
+def _guide(start: Tensor, at_infinity: Tensor, epipole: Tensor, cell: float) -> Tensor:
+    rays, far, ahead = (part.cpu().numpy() for part in (unit(start), at_infinity, epipole[:, None, None]))
+    return torch.from_numpy(guide_of(rays, far, ahead, cell)).to(start.device)
 
 
 @full_precision

@@ -51,10 +51,10 @@ class _MatchingLoss(torch.nn.Module):
 
     def forward(self, batch: Batch) -> tuple[dict[str, Tensor], Tensor, Tensor]:
         stages = self.network.stages(self.network.encode(_sides_first(batch["images"])), batch["epipole"])
-        terms = self._terms(
-            _sides_first(batch["truth16"]).flatten(1, 2), _sides_first(batch["truth8"]), stages
-        )
-        last = stages.refinements[-1]
+        last, terms = stages.refinements[-1], {}
+        if self.network.to_tokens.weight.requires_grad:
+            truth16, truth8 = (_sides_first(batch[f"truth{stride}"]) for stride in (16, 8))
+            terms = self._terms(truth16.flatten(1, 2), truth8, stages)
         return terms, last.warp.detach(), last.certainty.detach()
 
     @chart.full_precision
@@ -104,5 +104,5 @@ class CompactObjective(Objective):
         terms, warp, certainty = self.matching(batch)
         if not self.trains_aligner:
             return dict(terms)
-        pairs, terms = len(batch["epipole"]), terms if self.trains_matcher else {}
+        pairs = len(batch["epipole"])
         return dict(terms | self.aligning(batch, warp[:pairs], certainty[:pairs]))

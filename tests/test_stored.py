@@ -1,0 +1,64 @@
+"""What earlier releases wrote. `stored/` holds a tiny run of checkpoint format 1, and its aligner's answer then."""
+
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import onnx
+import torch
+from helpers import TINY
+from safetensors.torch import load_file
+
+from sccm import Matcher, samples
+from sccm.geometry.sphere import degrees_between
+from sccm.model import checkpoint
+from sccm.model.graphs import EagerBackend
+from sccm.runtime.exports import Export, sidecar_path
+from sccm.trainer import loop
+from sccm.trainer.config import load_config
+
+FORMAT_1 = Path(__file__).parent / "stored" / "format1.safetensors"
+
+
+def test_a_checkpoint_of_format_1_aligns_as_it_did_whatever_the_guide():
+    rng, backend = np.random.default_rng(0), EagerBackend(checkpoint.load(FORMAT_1))
+    a = rng.integers(256, size=(1, 64, 192, 3), dtype=np.uint8)
+    inputs = {"a": a, "laid_over": np.roll(a, 3, 2), "prior": np.ones((1, 8, 24, 1), "f4")}
+    for more in ({}, {"guide": rng.normal(size=(1, 8, 24, 7)).astype("f4")}):
+        found = np.dstack([output[0] for output in backend.run("align64", inputs | more)])
+        then = np.load(FORMAT_1.with_name("format1_alignment.npy"))
+        np.testing.assert_allclose(found[::3, ::5], then, atol=0.005)
+
+
+def test_a_run_of_format_1_resumes_with_its_optimiser_s_state(small_dataset, tmp_path):
+    shutil.copy(FORMAT_1, tmp_path / loop.LAST)
+    model = "model.coarse={width: 8, heads: 1, gate_width: 4}", "model.refiner_width=4"
+    assert loop.train(
+        load_config("compact", [*TINY, *model, f"data.folder={small_dataset}", f"out={tmp_path}", "steps=14"])
+    )
+    before, after = load_file(FORMAT_1), load_file(tmp_path / loop.LAST)
+    assert all(after[name].shape == value.shape for name, value in before.items())
+    steps = {name: value for name, value in after.items() if name.endswith("/step")}
+    assert all(count == (14 if name in before else 2) for name, count in steps.items())
+    assert {name in before for name in steps} == {True, False}
+    assert not torch.equal(after["aligner.stem.weight"], before["aligner.stem.weight"])
+    assert after["aligner.wide_line.trust_head.weight"].any()
+
+
+def test_an_export_of_format_1_whose_aligners_take_no_guide_still_matches(export, tmp_path):
+    shutil.copytree(export.path.parent, tmp_path / "old")
+    old = dataclasses.replace(export, path=tmp_path / "old" / export.path.name)
+    for rows in old.spec.align_rows:
+        model = onnx.load(old.graph(f"align{rows}"))
+        shape = [side.dim_value for side in model.graph.input.pop().type.tensor_type.shape.dim]
+        model.graph.initializer.append(onnx.numpy_helper.from_array(np.zeros(shape, "f4"), "guide"))
+        onnx.save(model, old.graph(f"align{rows}"))
+    sidecar = json.loads(sidecar_path(old.path).read_text())
+    del sidecar["spec"]["guided_align"]
+    hashes = Export.of_files(old.path, old.spec, old.precision, old.checkpoint_sha256).graph_sha256
+    sidecar_path(old.path).write_text(json.dumps(sidecar | {"version": 1, "graph_sha256": hashes}))
+    with Matcher(old.path, "cpu") as matcher:
+        result = matcher.match(samples.A, samples.B)
+    assert degrees_between(result.translation, samples.true_motion().translation) < 1
