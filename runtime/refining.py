@@ -27,16 +27,17 @@ class _Refiner:
     def down(self) -> Array:
         return np.array([0, 1, 0]) if self.a.level is None else np.asarray(self.a.level[1])
 
-    def aligned(self, start: Warp, rows: int, full_size: bool = False, motion: Motion | None = None) -> Warp:
+    def aligned(self, start: Warp, rows: int, full_size: bool = False) -> Warp:
         a, b = self.a, self.b
         with self.watch("align"):
-            found = stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size, motion)
+            found = stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size)
             return search.masked(found, a, b)
 
     def aligned_ahead(self, starts: list[Warp], motion: Motion, around: Warp) -> Warp:
         """The part of A that faces B, aligned on a magnified picture. The rest is `around`'s.
 
-        What lies ahead is larger in B, so a small error in A is a large one there.
+        What lies ahead is larger in B, so a small error in A is a large one there. Only this last pass
+        is guided by the motion: a guided warp echoes the motion's error, which later estimates could not correct.
         """
         a, b, rows = self.a, self.b, self.high
         with self.watch("align"):
@@ -78,15 +79,15 @@ class _Refiner:
 
     def with_parallax(self, warp: Warp, rough: Motion) -> Warp:
         near = search.near_field(self.a, self.b, warp, rough, self.watch)
-        warp = self.aligned(warp, self.low, motion=rough)
+        warp = self.aligned(warp, self.low)
         if near:
-            warp = warp.or_else(self.aligned(near, self.low, motion=rough))
+            warp = warp.or_else(self.aligned(near, self.low))
         if not (motion := self.motion_of(warp, "fast")):
             return self.aligned(warp, self.high, True)
         floor = self.floor(motion) if near else None
         if planar := self.planes(warp, motion, floor):
-            warp = warp.or_else(self.aligned(planar, self.low, motion=motion), motion)
-        warp = self.aligned(self.held(warp, motion), self.high, True, motion)
+            warp = warp.or_else(self.aligned(planar, self.low), motion)
+        warp = self.aligned(self.held(warp, motion), self.high, True)
         motion = self.motion_of(warp, "standard") or motion
         starts = [self.held(warp, motion)]
         if near and (planar := self.planes(warp, motion, floor)):

@@ -2,10 +2,14 @@ import numpy as np
 import pytest
 from helpers import box_room, rays_of
 
+from sccm import samples
 from sccm.geometry import rigid
 from sccm.geometry.guide import guide_of, sight_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
+from sccm.geometry.warp import Warp
+from sccm.runtime import stages
+from sccm.runtime.reader import read_panorama
 
 ROWS = 64
 CELL = np.pi / ROWS
@@ -49,3 +53,16 @@ def test_without_a_baseline_the_guide_is_empty_and_at_an_epipole_it_is_finite():
     assert not guide_for(truth, Motion(motion.rotation, None)).any() and not guide_for(truth, None).any()
     guide = guide_for(rays_of(ROWS), Motion(np.eye(3), rays_of(ROWS)[30, 40]))
     assert np.isfinite(guide).all() and np.abs(guide[22, 40]).max() < 1e-6
+
+
+def test_a_guide_brings_the_shipped_aligner_nearer_to_the_epipolar_lines(matcher):
+    backend, pose = matcher.pipeline.backend, samples.true_motion()
+    motion = Motion(pose.rotation, unit(pose.translation))
+    a, b = (read_panorama(path, rows=512).pixels for path in (samples.A, samples.B))
+    found = stages.single_pass(backend, a, b)
+    start = Warp(np.roll(found.rays, 6, 0), found.certainty)
+    plain, guided = (
+        np.median(motion.errors(rays_of(128), stages.align(backend, a, b, start, 256, False, given).rays))
+        for given in (None, motion)
+    )
+    assert guided < 0.9 * plain
