@@ -166,7 +166,7 @@ def test_the_compatibility_check_refuses(node, opset, kind, message):
         (lambda e: e.path.write_bytes(b"junk"), "missing, damaged"),
         (lambda e: sidecar_path(e.path).unlink(), "lacks its sidecar"),
         (
-            lambda e: sidecar_path(e.path).write_text(json.dumps({"format": "sccm-export", "version": 2})),
+            lambda e: sidecar_path(e.path).write_text(json.dumps({"format": "sccm-export", "version": 3})),
             "Upgrade",
         ),
     ],
