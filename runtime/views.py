@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from sccm.geometry import rigid
+from sccm.geometry.corners import cornerness
 from sccm.geometry.sphere import Array, resize, row_areas
 from sccm.geometry.verticals import find_down
 from sccm.runtime import stages
@@ -47,9 +48,7 @@ class View:
     @functools.cached_property
     def cornerness(self) -> Array:
         """0 to 1: how well the picture pins each cell in both directions."""
-        grey = cv2.cvtColor(self.pixels(self.backend.spec.rows), cv2.COLOR_RGB2GRAY)
-        strength = cv2.cornerMinEigenVal(np.sqrt(grey, dtype=np.float32), 3).clip(1e-6)
-        return np.asarray(strength / (strength + np.quantile(strength[::4, ::4], 0.9)))
+        return cornerness(self.pixels(self.backend.spec.rows))
 
     @functools.cached_property
     def coverage(self) -> float:

@@ -13,6 +13,9 @@ import uvicorn
 from PIL import Image
 
 from sccm import samples
+from sccm.geometry import rigid
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import unit
 
 GPANO = "http://ns.google.com/photos/1.0/panorama/"
 TINY = [
@@ -46,6 +49,19 @@ def box_room(pose, rows, half=(4.0, 1.5, 3.0)):
     rays, centre = rays_of(rows) @ pose.rotation, -pose.rotation.T @ pose.translation
     depth = ((np.sign(rays) * half - centre) / rays).min(-1)
     return depth.astype(np.float32), centre + rays * depth[..., None]
+
+
+def room_pair(rng, rows):
+    """The true warp between two cameras in an empty room, and their motion."""
+    a, b = (
+        rigid.Pose.at(
+            np.array([side, 0, 0]) + rng.uniform(-0.5, 0.5, 3),
+            rigid.about(rng.normal(size=3), rng.uniform(0, 180)),
+        )
+        for side in (-0.8, 0.8)
+    )
+    truth, motion = unit(box_room(a, rows)[1] @ b.rotation.T + b.translation), b.relative_to(a)
+    return truth.astype(np.float32), Motion(motion.rotation, unit(motion.translation))
 
 
 def sample(side="a", size=(1024, 512)):

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-from helpers import box_room, rays_of
+from helpers import rays_of, room_pair
 
 from sccm import samples
-from sccm.geometry import rigid
 from sccm.geometry.guide import guide_of, sight_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
@@ -15,24 +14,13 @@ ROWS = 64
 CELL = np.pi / ROWS
 
 
-def room_pair(seed):
-    rng = np.random.default_rng(seed)
-    a, b = (
-        rigid.Pose.at(rng.uniform(-0.8, 0.8, 3), rigid.about(rng.normal(size=3), rng.uniform(0, 180)))
-        for _ in "ab"
-    )
-    pose = b.relative_to(a)
-    truth = unit(box_room(a, ROWS)[1] @ b.rotation.T + b.translation)
-    return truth, Motion(pose.rotation, unit(pose.translation))
-
-
 def guide_for(start, motion):
     return guide_of(start, *sight_lines(rays_of(ROWS), motion), CELL)[8:-8]
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_true_flow_lies_on_the_guide_s_line(seed):
-    truth, motion = room_pair(seed)
+    truth, motion = room_pair(np.random.default_rng(seed), ROWS)
     flow = [(2, 1), (-1, 1), (1, -2)][seed % 3]
     guide = guide_for(np.roll(truth, flow, (1, 0)), motion)
     assert np.median(np.abs(guide[..., :2] @ flow + guide[..., 2])) < 0.1
@@ -42,14 +30,14 @@ def test_the_true_flow_lies_on_the_guide_s_line(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_guide_s_parallax_is_the_angle_from_infinity(seed):
-    truth, motion = room_pair(seed)
+    truth, motion = room_pair(np.random.default_rng(seed), ROWS)
     parallax = np.radians(degrees_between(truth, rays_of(ROWS) @ motion.rotation.T))[8:-8]
     found = np.sinh(2 * guide_for(truth, motion)[..., -1]) / 2 * CELL
     assert np.median(found / parallax) == pytest.approx(1, abs=0.05)
 
 
 def test_without_a_baseline_the_guide_is_empty_and_at_an_epipole_it_is_finite():
-    truth, motion = room_pair(0)
+    truth, motion = room_pair(np.random.default_rng(0), ROWS)
     assert not guide_for(truth, Motion(motion.rotation, None)).any() and not guide_for(truth, None).any()
     guide = guide_for(rays_of(ROWS), Motion(np.eye(3), rays_of(ROWS)[30, 40]))
     assert np.isfinite(guide).all() and np.abs(guide[22, 40]).max() < 1e-6

@@ -1,25 +1,12 @@
 import numpy as np
 import pytest
-from helpers import box_room, rays_of
+from helpers import rays_of, room_pair
 
 from sccm.geometry import rigid
 from sccm.geometry.planes import ROWS, planar_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
 from sccm.geometry.warp import Warp, blurred
-
-
-def room_pair(rng, rows):
-    """The true warp between two cameras in an empty room, and their motion."""
-    a, b = (
-        rigid.Pose.at(
-            np.array([side, 0, 0]) + rng.uniform(-0.5, 0.5, 3),
-            rigid.about(rng.normal(size=3), rng.uniform(0, 180)),
-        )
-        for side in (-0.8, 0.8)
-    )
-    truth, motion = unit(box_room(a, rows)[1] @ b.rotation.T + b.translation), b.relative_to(a)
-    return truth.astype(np.float32), Motion(motion.rotation, unit(motion.translation))
 
 
 @pytest.mark.parametrize("seed", range(6))

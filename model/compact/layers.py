@@ -7,6 +7,12 @@ from torch.nn import functional
 from sccm.model.chart import channels_first, channels_last, wrap
 
 
+def _through(convs: nn.ModuleList, maps: Tensor) -> Tensor:
+    for conv in convs:
+        maps = (maps + conv(maps)).relu()
+    return channels_last(maps)
+
+
 class ResidualConvs(nn.Module):
     """A 1x1 convolution and residual 3x3 ones, on planar (B, H, W, C) values."""
 
@@ -16,10 +22,7 @@ class ResidualConvs(nn.Module):
         self.convs = nn.ModuleList(nn.Conv2d(width, width, 3, 1, step, step) for step in dilations)
 
     def forward(self, values: Tensor) -> Tensor:
-        maps = self.entry(channels_first(values)).relu()
-        for conv in self.convs:
-            maps = (maps + conv(maps)).relu()
-        return channels_last(maps)
+        return _through(self.convs, self.entry(channels_first(values)).relu())
 
 
 class RingConvs(ResidualConvs):
@@ -44,10 +47,7 @@ class SilentConvs(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, values: Tensor) -> Tensor:
-        maps = channels_first(values)
-        for conv in self.convs:
-            maps = (maps + conv(maps)).relu()
-        return channels_last(maps)
+        return _through(self.convs, channels_first(values))
 
 
 class Surroundings(nn.Module):
@@ -65,9 +65,20 @@ class Surroundings(nn.Module):
         return mixed
 
 
+def enlarged(values: Tensor, factor: float) -> Tensor:
+    """Planar (B, H, W, C) values at a finer resolution."""
+    return channels_last(functional.interpolate(channels_first(values), scale_factor=factor, mode="bilinear"))
+
+
 def doubled(values: Tensor) -> Tensor:
-    """Planar (B, H, W, C) values at twice the resolution."""
-    return channels_last(functional.interpolate(channels_first(values), scale_factor=2.0, mode="bilinear"))
+    return enlarged(values, 2.0)
+
+
+def blocks(values: Tensor) -> Tensor:
+    """(B, H, W, C) as (B, H / 2, W / 2, 4, C)."""
+    batch, rows, columns, width = values.shape
+    pairs = values.reshape(batch, rows // 2, 2, columns // 2, 2 * width)  # runtimes are slow on six axes
+    return pairs.transpose(2, 3).reshape(batch, rows // 2, columns // 2, 4, width)
 
 
 def silent_linear(inputs: int, outputs: int) -> nn.Linear:

@@ -14,7 +14,7 @@ from sccm.model.compact.aligner import Aligner
 from sccm.model.compact.decoder import CoarseWarp, Decoder
 from sccm.model.compact.efficientnet import TAP_CHANNELS, EfficientNet
 from sccm.model.compact.epipolar import assignment_prior
-from sccm.model.compact.layers import RingConvs, join
+from sccm.model.compact.layers import RingConvs, blocks, join
 from sccm.model.compact.refiner import Refinement, RefinerStep, Volume
 from sccm.model.config import CompactConfig
 from sccm.model.network import Network
@@ -30,12 +30,6 @@ class Stages(NamedTuple):
 
 def _doubled(values: Tensor) -> Tensor:
     return channels_last(chart.double(channels_first(values)))
-
-
-def _gathered(values: Tensor) -> Tensor:
-    """Each 2x2 block of cells as one."""
-    batch, rows, columns, width = values.shape
-    return values.reshape(batch, rows // 2, 2, columns // 2, 2 * width).transpose(2, 3).flatten(3)
 
 
 @full_precision
@@ -70,8 +64,8 @@ class CompactNetwork(Network):
         with torch.no_grad():
             taps = [channels_last(tap) for tap in self.frozen(_exposed(images))]
         at4, at8, early16, late16, at32 = (functional.layer_norm(tap, tap.shape[-1:]) for tap in taps)
-        tokens = self.to_tokens(join(_gathered(at8), early16, late16, _doubled(at32)))
-        return tokens.flatten(1, 2), self.to_detail(join(_gathered(at4), at8))
+        tokens = self.to_tokens(join(blocks(at8).flatten(3), early16, late16, _doubled(at32)))
+        return tokens.flatten(1, 2), self.to_detail(join(blocks(at4).flatten(3), at8))
 
     def match(self, features: tuple[Tensor, ...], epipole: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if epipole is None:

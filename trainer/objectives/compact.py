@@ -45,14 +45,14 @@ def _certainty(logits: Tensor, warp: Tensor, truth: Tensor, tolerance: float) ->
 
 
 class _MatchingLoss(torch.nn.Module):
-    def __init__(self, network: CompactNetwork) -> None:
+    def __init__(self, network: CompactNetwork, supervised: bool) -> None:
         super().__init__()
-        self.network = network
+        self.network, self.supervised = network, supervised
 
     def forward(self, batch: Batch) -> tuple[dict[str, Tensor], Tensor, Tensor]:
         stages = self.network.stages(self.network.encode(_sides_first(batch["images"])), batch["epipole"])
         last, terms = stages.refinements[-1], {}
-        if self.network.to_tokens.weight.requires_grad:
+        if self.supervised:
             truth16, truth8 = (_sides_first(batch[f"truth{stride}"]) for stride in (16, 8))
             terms = self._terms(truth16.flatten(1, 2), truth8, stages)
         return terms, last.warp.detach(), last.certainty.detach()
@@ -86,11 +86,11 @@ class CompactObjective(Objective):
         super().__init__()
         self.rows = 2 * network.config.rows
         self.prepare = functools.partial(prepare, rows=network.config.rows, shares=shares)
-        self.matching = _MatchingLoss(network)
-        self.aligning = AlignerLoss(network.aligner, network.config.rows)
         self.trains_matcher, self.trains_aligner = (
             part.weight.requires_grad for part in (network.to_tokens, network.aligner.stem)
         )
+        self.matching = _MatchingLoss(network, self.trains_matcher)
+        self.aligning = AlignerLoss(network.aligner, network.config.rows)
 
     def compile(self, *args: object, **kwargs: object) -> None:
         """Part by part, so that repeated parts are compiled once."""
