@@ -92,9 +92,9 @@ class Warp:
         pull = (length(across) > MIN_EPIPOLE_SINE) / (1 + (miss / np.radians(degrees)) ** 4)
         return Warp(unit(self.rays - (pull * miss)[..., None] * normal).astype(np.float32), self.certainty)
 
-    def or_else(self, other: "Warp", motion: Motion | None = None) -> "Warp":
-        """The other warp wherever it is clearly the more certain over a few cells, and in line with `motion`."""
-        better = blurred(other._merit(motion) - self._merit(motion), 1.5) > 0.03
+    def or_else(self, other: "Warp", motion: Motion | None = None, lead: float = 0.03) -> "Warp":
+        """The other warp wherever it is more certain by `lead` over a few cells, and in line with `motion`."""
+        better = blurred(other._merit(motion) - self._merit(motion), 1.5) > lead
         rays = np.where(better[..., None], other.rays, self.rays)
         return Warp(rays, np.where(better, other.certainty, self.certainty))
 

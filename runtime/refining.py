@@ -3,6 +3,7 @@
 import numpy as np
 
 from sccm.geometry.floor import find_floor
+from sccm.geometry.layer import far_layer
 from sccm.geometry.planes import planar_warp
 from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.sphere import Array, look
@@ -16,6 +17,7 @@ from sccm.runtime.views import View
 
 PLANE_MATCHES = 600
 HOLD_DEGREES = 1.5
+LAYER_LEAD = 0.15  # where neither is sure, a layer is the worse guess
 
 
 class _Refiner:
@@ -27,31 +29,41 @@ class _Refiner:
     def down(self) -> Array:
         return np.array([0, 1, 0]) if self.a.level is None else np.asarray(self.a.level[1])
 
-    def aligned(self, start: Warp, rows: int, full_size: bool = False) -> Warp:
+    def aligned(self, start: Warp, rows: int, full_size: bool = False, guide: Motion | None = None) -> Warp:
         a, b = self.a, self.b
         with self.watch("align"):
-            found = stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size)
+            found = stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size, guide)
             return search.masked(found, a, b)
 
     def aligned_ahead(self, starts: list[Warp], motion: Motion, around: Warp) -> Warp:
         """The part of A that faces B, aligned on a magnified picture. The rest is `around`'s.
 
-        What lies ahead is larger in B, so a small error in A is a large one there. Only this last pass
-        is guided by the motion: a guided warp echoes the motion's error, which later estimates could not correct.
+        What lies ahead is larger in B, so a small error in A is a large one there.
         """
         a, b, rows = self.a, self.b, self.high
         with self.watch("align"):
             window = Window.towards(motion.ahead, self.down)
-            picture, cells = look(a.pixels(rows), window.rays(rows)), window.rays(rows // stages.START_STRIDE)
+            picture = look(a.pixels(rows), window.rays(rows))
+            cells, sharp = (
+                window.rays(rows // stride) for stride in (stages.START_STRIDE, stages.SHARP_START_STRIDE)
+            )
             best, *others = (
                 stages.align(
-                    a.backend, picture, b.pixels(rows), Warp(*start.at(cells)), rows, False, motion, cells
+                    a.backend, picture, b.pixels(rows), Warp(*start.at(sharp)), rows, False, motion, cells
                 )
                 for start in starts
             )
             for other in others:
                 best = best.or_else(other)
             return search.masked(window.pasted(best, around), a, b)
+
+    def with_background(self, warp: Warp, motion: Motion) -> Warp:
+        """Mends far things that a nearer one dragged along."""
+        with self.watch("search"):
+            layer = far_layer(warp.resized(self.low // 4), motion)
+        found = self.aligned(layer, self.high, True, motion)
+        with self.watch("align"):
+            return warp.or_else(found, lead=LAYER_LEAD)
 
     def motion_of(self, warp: Warp, quality: Quality) -> Motion | None:
         """None unless there is a baseline."""
@@ -75,7 +87,7 @@ class _Refiner:
     def held(self, warp: Warp, motion: Motion) -> Warp:
         """Only starts are held to the epipolar lines, so the aligner can still follow what moved."""
         with self.watch("align"):
-            return warp.resized(self.low // 2).held_to(motion, HOLD_DEGREES)
+            return warp.resized(min(warp.rows, self.low)).held_to(motion, HOLD_DEGREES)
 
     def with_parallax(self, warp: Warp, rough: Motion) -> Warp:
         near = search.near_field(self.a, self.b, warp, rough, self.watch)
@@ -89,6 +101,9 @@ class _Refiner:
             warp = warp.or_else(self.aligned(planar, self.low), motion)
         warp = self.aligned(self.held(warp, motion), self.high, True)
         motion = self.motion_of(warp, "standard") or motion
+        # Only from here on are passes guided: a guided warp echoes the motion's error, which would then stay.
+        if near:
+            warp = self.with_background(warp, motion)
         starts = [self.held(warp, motion)]
         if near and (planar := self.planes(warp, motion, floor)):
             starts.append(planar)

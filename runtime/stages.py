@@ -11,6 +11,7 @@ from sccm.spec import ALIGN_MARGIN, Backend
 
 Features = list[Array]
 START_STRIDE = 8  # the aligner starts from a warp this smooth, so that B is laid over A without tears
+SHARP_START_STRIDE = 4  # its finer pass starts from its own result, whose edges are worth keeping
 
 
 def encode(backend: Backend, pixels: Array, rotation: Array | None = None) -> Features:
@@ -53,11 +54,15 @@ def align(
 ) -> Warp:
     """Refine a warp on pictures of `rows`. The result has that many rows, or half as many.
 
-    A `motion` guides the search. If `a` is a resampled panorama, `cells` are its rays at the start's stride.
+    A `motion` guides the search. If `a` is a resampled panorama, `cells` are its rays at `START_STRIDE`.
     """
     margin, rim = ALIGN_MARGIN, ALIGN_MARGIN // START_STRIDE
     coarse = warp.resized(rows // START_STRIDE)
-    start = enlarge(coarse.rays, START_STRIDE, rim)
+    if rows > backend.spec.rows:
+        sharp = warp.resized(rows // SHARP_START_STRIDE)
+        start = enlarge(sharp.rays, SHARP_START_STRIDE, margin // SHARP_START_STRIDE)
+    else:
+        start = enlarge(coarse.rays, START_STRIDE, rim)
     inputs = {
         "a": cv2.copyMakeBorder(resize(a, rows), 0, 0, margin, margin, cv2.BORDER_WRAP)[None],
         "laid_over": look(resize(b, rows), start)[None],

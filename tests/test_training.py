@@ -206,7 +206,7 @@ def test_training_one_part_leaves_the_other_as_it_was(small_dataset, uninterrupt
         "steps=2",
         f"part={part}",
         f"init={out / loop.LAST}",
-        "augment={extra_windows: 2, planar: 0.5, striped: 1}",
+        "augment={extra_windows: 2, planar: 0.5, layered: 0.5, striped: 1}",
     )
     after = trained(small_dataset, tmp_path, *more).weights
     changed = {name for name, value in before.weights.items() if not torch.equal(value, after[name])}

@@ -82,9 +82,10 @@ def add_operator(rng: Generator, shots: list[Shot]) -> None:
 def mask_sky(rng: Generator, shots: list[Shot]) -> None:
     """As photogrammetry's masks do. Without clouds to go by, the buildings must give the rotation."""
     reach = np.ones((rng.choice([1, 3, 5]),) * 2, np.uint8)
+    misfit = cv2.dilate if rng.random() < 0.5 else cv2.erode  # a mask eats into roofs, or leaves them a halo
     for shot in shots:
         if (sky := np.isinf(shot.depth)).any():
-            shot.mask(cv2.dilate(resize(sky.astype(np.uint8), len(shot.image)), reach))
+            shot.mask(misfit(resize(sky.astype(np.uint8), len(shot.image)), reach))
 
 
 def add_accidents(rng: Generator, shot: Shot) -> None:

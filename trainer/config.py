@@ -39,6 +39,7 @@ class AugmentConfig(Section):
     zoomed: Share = 0.25  # compact only, of the guided pairs: both zoomed along the baseline as well
     planar: Share = 0.0  # compact only: the aligner starts from planes, not from the coarse warp
     misplaced: Share = 0.5  # compact only, of the planar starts: the planes are at the wrong depth
+    layered: Share = 0.0  # compact only: the aligner's finer pass starts from one depth everywhere
     extra_windows: NonNegativeInt = 0  # compact only: more windows of each pair for the aligner
     tilted: Share = 0.3  # compact only, of the other pairs
     max_tilt: NonNegativeFloat = 40

@@ -1,13 +1,12 @@
 """Supervision of the aligner, on a window at each of its two resolutions.
 
 The first window starts from the network's own stride-8 warp, or from planes, and the second from the
-first's result, so the aligner meets the errors that it will meet in use.
+first's result, or from a layer, so the aligner meets the errors that it will meet in use.
 """
 
 import math
 from collections.abc import Callable
 
-import cv2
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -15,7 +14,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.geometry import rigid, sphere
+from sccm.geometry.corners import cornerness
+from sccm.geometry.depth import FAR, depth_along
 from sccm.geometry.guide import guide_of, sight_lines
+from sccm.geometry.layer import layer_at
 from sccm.geometry.planes import planar_warp, triangulate
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid
@@ -23,6 +25,7 @@ from sccm.geometry.warp import Warp
 from sccm.model import chart
 from sccm.model.chart import channels_first, channels_last, constant, full_precision, norm, unit
 from sccm.model.compact.aligner import NARROW_RADIUS, WIDE_RADIUS, Aligner, Alignment, Canvas
+from sccm.model.compact.layers import blocks, enlarged
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig
 from sccm.trainer.objectives.base import Batch, targets, weighted_mean
@@ -50,11 +53,17 @@ def _estimated_motion(rng: Generator, a: Shot, b: Shot, level: int) -> Motion | 
 
 def _corner_weights(window: Array) -> Array:
     """At half the window's size. Matches are drawn at corners, which thin things and depth edges are full of."""
-    grey = np.sqrt(
-        cv2.cvtColor(sphere.resize(window, len(window) // 2), cv2.COLOR_RGB2GRAY), dtype=np.float32
-    )
-    strength = cv2.cornerMinEigenVal(grey, 3).clip(1e-5)
-    return np.asarray(0.5 + 3 * strength / (strength + np.quantile(strength, 0.9)), np.float32)
+    return np.asarray(0.5 + 3 * cornerness(sphere.resize(window, len(window) // 2), least=1e-5))
+
+
+def _layered_start(rng: Generator, cells: Array, a: Shot, b: Shot, motion: Motion) -> Array:
+    """Rays and certainty of a layer at one of the farther depths of these cells, or of the whole picture."""
+    depths = depth_along(a.depth, cells) if rng.random() < 0.6 else a.depth[::8, ::8]
+    depths = depths[(depths > 0) & (depths < FAR)]
+    baseline = sphere.length(b.pose.relative_to(a.pose).translation)
+    depth = np.quantile(depths, rng.uniform(0.6, 1)) if depths.size else FAR
+    layer = layer_at(cells, motion, baseline / depth * np.exp(rng.normal(0, 0.15)))
+    return np.dstack([layer.rays, layer.certainty])
 
 
 def choose_windows(
@@ -64,8 +73,12 @@ def choose_windows(
     a: Shot,
     b: Shot,
     lens: Lens = np.asarray,
+    layered: float = 0,
 ) -> Example:
-    """Two windows of the same size in pixels. `corner` is in stride-8 cells of the level before."""
+    """Two windows of the same size in pixels. `corner` is in stride-8 cells of the level before.
+
+    For a `layered` share, `layer` is the second window's start, with a rim of one cell. Otherwise it is zeros.
+    """
     rows = len(levels_a[0])
     cells = rows // 16  # down a window
     first = np.array([round(np.clip(rng.normal(0.5, 0.3), 0, 1) * cells), rng.integers(2 * cells + 1)])
@@ -80,9 +93,14 @@ def choose_windows(
         example[f"fine_truth{level}"] = targets(lens(rays), a, b)
         example[f"interest{level}"] = _corner_weights(example[f"window{level}"])
         centres = ray_grid(height // 8, height // 4)[top // 8 :, left // 8 :][:cells, : 2 * cells]
-        at_infinity, epipole = sight_lines(lens(centres), _estimated_motion(rng, a, b, level))
+        motion = _estimated_motion(rng, a, b, level)
+        at_infinity, epipole = sight_lines(lens(centres), motion)
         example[f"at_infinity{level}"], example[f"epipole{level}"] = at_infinity.astype(np.float32), epipole
-    return example
+    padded = np.pad(ray_grid(height // 4, height // 2), ((1, 1), (1, 1), (0, 0)), "edge")
+    around = padded[top // 4 :, left // 4 :][: 2 * cells + 2, : 4 * cells + 2]
+    if motion and layered and rng.random() < layered:
+        return example | {"layer": _layered_start(rng, lens(around), a, b, motion)}
+    return example | {"layer": np.zeros((*around.shape[:2], 4), np.float32)}
 
 
 def _misplaced(rng: Generator, matches: Array, motion: Motion) -> Array:
@@ -123,7 +141,7 @@ def choose_starts(
     levels_b = sphere.resize(b.image, rows), b.image
     windows = [
         {"planar": planar_start(rng, a, b, rows // 8, shares.planar, shares.misplaced, lens)}
-        | choose_windows(rng, levels_a, levels_b, a, b, lens)
+        | choose_windows(rng, levels_a, levels_b, a, b, lens, shares.layered)
         for _ in range(1 + shares.extra_windows)
     ]
     return {
@@ -132,24 +150,19 @@ def choose_starts(
     }
 
 
-def _resized(values: Tensor, factor: float) -> Tensor:
-    return channels_last(functional.interpolate(channels_first(values), scale_factor=factor, mode="bilinear"))
+def _spread(around: Tensor, factor: int) -> Tensor:
+    """A start's rays, finer by `factor` and without its rim."""
+    return enlarged(around[..., :3], float(factor))[:, factor:-factor, factor:-factor]
 
 
 def _pooled(values: Tensor, size: int) -> Tensor:
     return channels_last(functional.avg_pool2d(channels_first(values), size))
 
 
-def _blocks(values: Tensor) -> Tensor:
-    """(B, H, W, C) as (B, H / 2, W / 2, 4, C)."""
-    batch, rows, columns, width = values.shape
-    return values.reshape(batch, rows // 2, 2, columns // 2, 2, width).transpose(2, 3).flatten(3, 4)
-
-
 def _mixed_window_loss(logits: tuple[Tensor, ...], offsets: Tensor, weights: Tensor, radius: int) -> Tensor:
     """Against the four finer cells in each, since at a depth edge their mean offset is true of none."""
     each = tuple(part[..., None, :] for part in logits)
-    return window_loss(each, offsets, _blocks(weights[..., None])[..., 0], radius)
+    return window_loss(each, offsets, blocks(weights[..., None])[..., 0], radius)
 
 
 class _Level(nn.Module):
@@ -200,11 +213,11 @@ class _Level(nn.Module):
         warp = unit(self._follow(start, found.flow))
         error = norm(warp - rays) / (TOLERANCE_PIXELS * pixel)
         asked = weights + HIDDEN_WEIGHT * (has_depth - covisible) * reachable
-        left_over = _blocks(true_flow) - found.wide_flow[..., None, :]
+        left_over = blocks(true_flow) - found.wide_flow[..., None, :]
         terms = {
             "wide_window": 0.15
-            * _mixed_window_loss(found.wide_logits, _blocks(flow4) / 8, weights4, WIDE_RADIUS),
-            "wide_flow": 0.3 * weighted_mean(robust(norm(left_over) / 2), _blocks(asked[..., None])[..., 0]),
+            * _mixed_window_loss(found.wide_logits, blocks(flow4) / 8, weights4, WIDE_RADIUS),
+            "wide_flow": 0.3 * weighted_mean(robust(norm(left_over) / 2), blocks(asked[..., None])[..., 0]),
             "narrow_window": 0.15
             * _mixed_window_loss(found.narrow_logits, left_over.detach() / 4, weights, NARROW_RADIUS),
             "flow": 0.3 * weighted_mean(robust(norm(found.flow - true_flow) / 0.5), asked),
@@ -226,28 +239,35 @@ class AlignerLoss(nn.Module):
         state = torch.where(batch["planar"][..., 3:] > 0, batch["planar"], state[:, None]).flatten(0, 1)
         terms: dict[str, Tensor] = {}
         for level in range(2):
-            # One more cell on each side lets the window's edges interpolate as its middle does.
-            padded = channels_last(functional.pad(channels_first(state), (1, 1, 1, 1), mode="replicate"))
-            corners, cells = batch[f"corner{level}"].flatten(0, 1) << level, self.rows // 16
-            around = torch.stack(
-                [
-                    one[y : y + cells + 2, x : x + 2 * cells + 2]
-                    for one, (y, x) in zip(padded, corners.tolist(), strict=True)
-                ]
-            )
-            start = _resized(around[..., :3], 4)[:, 4:-4, 4:-4].contiguous()
-            laid_over = _lay_over(batch[f"source{level}"], _resized(around[..., :3], 8)[:, 8:-8, 8:-8])
+            around, stride = self._start_of(batch, state, level), 8 >> level
+            start = _spread(around, stride // 2).contiguous()
+            laid_over = _lay_over(batch[f"source{level}"], _spread(around, stride))
             pixel = start.new_tensor(math.pi / (self.rows << level))
-            prior = around[:, 1:-1, 1:-1, 3:].contiguous()
+            cells = _pooled(around[:, 1:-1, 1:-1], 8 // stride)
+            prior = cells[..., 3:].contiguous()
             window, truth, interest, at_infinity, epipole = (
                 batch[f"{name}{level}"].flatten(0, 1)
                 for name in ("window", "fine_truth", "interest", "at_infinity", "epipole")
             )
-            guide = _guide(around[:, 1:-1, 1:-1, :3], at_infinity, epipole, 8 * float(pixel))
-            found, result = self.level((window, laid_over, prior, guide), start, truth, interest, pixel)
+            guide = _guide(cells[..., :3], at_infinity, epipole, 8 * float(pixel))
+            found, state = self.level((window, laid_over, prior, guide), start, truth, interest, pixel)
             terms |= {f"{name}{level}": value for name, value in found.items()}
-            state = _pooled(result, 2)
         return terms
+
+    def _start_of(self, batch: Batch, state: Tensor, level: int) -> Tensor:
+        """The window's part of `state`. One more cell on each side lets its edges interpolate as its middle does."""
+        padded = channels_last(functional.pad(channels_first(state), (1, 1, 1, 1), mode="replicate"))
+        corners, cells = batch[f"corner{level}"].flatten(0, 1) << (2 * level), (self.rows // 16) << level
+        around = torch.stack(
+            [
+                one[y : y + cells + 2, x : x + 2 * cells + 2]
+                for one, (y, x) in zip(padded, corners.tolist(), strict=True)
+            ]
+        )
+        if not level:
+            return around
+        layer = batch["layer"].flatten(0, 1)
+        return torch.where(layer[..., 3:] > 0, layer, around)
 
     @full_precision
     def _into_stored_frame(self, warp: Tensor, certainty: Tensor, affine: Tensor) -> Tensor:
