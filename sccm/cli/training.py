@@ -1,4 +1,4 @@
-"""train, evaluate, compare and import."""
+"""train, average, evaluate, compare and import."""
 
 from pathlib import Path
 from typing import Annotated, Any, cast
@@ -29,6 +29,20 @@ def train(
 
     if not run(chosen):
         raise typer.Exit(STOPPED)
+
+
+@app.command()
+def average(
+    sources: Annotated[list[str], Argument(help="Checkpoints, or 'shipped'. Repeat one to weight it.")],
+    out: Annotated[Path, Option("--out", "-o", help="The .safetensors checkpoint to write.")],
+    aligner: Annotated[
+        list[str] | None, Option(help="Take the aligner from these instead; repeatable.")
+    ] = None,
+) -> None:
+    """Average the weights of runs that began from the same checkpoint."""
+    from sccm.trainer.averaging import average as mean_of
+
+    mean_of(sources, aligner or ()).write(out)
 
 
 @app.command()
