@@ -11,14 +11,25 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    """Each parallel worker keeps to its share of the cores, since thread pools that share one mostly wait."""
+    if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+        cores, count = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+        os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % len(cores) :: count])
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ[name] = str(len(os.sched_getaffinity(0)))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """A run starts from an empty cache, unless SCCM_TEST_CACHE names one to reuse."""
+    base = tmp_path_factory.getbasetemp()
+    empty = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"  # workers share one bake
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith("SCCM_")]:
             if name not in ("SCCM_TEST_CACHE", "SCCM_CHROMIUM"):
                 patch.delenv(name)
-        patch.setenv("SCCM_CACHE", os.environ.get("SCCM_TEST_CACHE") or str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("SCCM_CACHE", os.environ.get("SCCM_TEST_CACHE") or str(empty))
         patch.setenv("HF_HUB_OFFLINE", "1")
         patch.setenv("RAY_USAGE_STATS_ENABLED", "0")
         yield
