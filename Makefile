@@ -15,14 +15,14 @@ PARTS := benchmarks export geometry model runtime samples server trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve test lint test-gpu install-gpu assets train ablation export-onnx export-trt bench paper-check \
-	docker docker-gpu browser
+.PHONY: serve test lint test-gpu install-gpu assets train weights ablation export-onnx export-trt bench \
+	paper-check docker docker-gpu browser
 
 serve: .venv/.base
 	$(SCCM) serve --port $(PORT) $(MODEL_FLAG) $(ARGS)
 
 test: lint browser
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 # mypy cannot follow setuptools' package-dir, so it reads a tree of links laid out as installed.
 lint: .venv/.dev
@@ -49,6 +49,9 @@ assets: .venv/.train
 
 train: .venv/.train
 	$(SCCM) train $(ARGS)
+
+weights: assets
+	PATH="$(CURDIR)/$(BIN):$$PATH" sh scripts/train-shipped.sh $(ARGS)
 
 ablation: .venv/.train
 	$(SCCM) data render data/rendered --split test --scenes 40

@@ -1,0 +1,75 @@
+#!/bin/sh
+# Trains the shipped weights from scratch, on two cores, into runs/shipped/compact.safetensors.
+# Run it again to resume. Arguments are overrides for every run, such as compile=false.
+set -eu
+
+data=data/shipped
+runs=runs/shipped
+common="data.render_scenes=0 compile=true threads=1 validation_pairs=24 $*"
+
+render() {
+    folder=$data/$1
+    shift
+    sccm data render "$folder" "$@"
+}
+
+whole() {
+    torchrun --nproc-per-node 2 -m sccm.cli train validate_every=1000 "$@" $common
+}
+
+# The matcher and the aligner train apart, a core each: parts NAME INIT FOLDER MATCHER_SETTINGS ALIGNER_SETTINGS
+parts() {
+    both="init=$runs/$2.safetensors data.folder=$data/$3"
+    sccm train part=matcher out=$runs/$1/matcher $both augment.guided=0.65 augment.zoomed=0.45 $4 $common &
+    matcher=$!
+    trap 'kill $matcher 2>/dev/null' EXIT
+    sccm train part=aligner out=$runs/$1/aligner $both augment.extra_windows=3 batch=2 $5 $common
+    wait $matcher
+    trap - EXIT
+}
+
+# The next start: a half of the new matcher and three quarters of the new aligner. The rest is the old start's.
+blend() {
+    old=$runs/$2.safetensors new=$runs/$1/aligner/last.safetensors
+    sccm average $runs/$1/matcher/last.safetensors $old -o $runs/$3.safetensors \
+        --aligner $new --aligner $new --aligner $new --aligner $old
+}
+
+render first --split val --scenes 40
+render first --scenes 454
+render first --seed 1 --scenes 638
+whole out=$runs/1 data.folder=$data/first minutes=100
+
+render second --wide --seed 2 --split val --scenes 30
+render second --wide --seed 2 --scenes 300
+render second --scenes 200
+whole out=$runs/2 init=$runs/1/best.safetensors data.folder=$data/second minutes=85 seed=1 optimiser.rate=1.2e-3 \
+    augment.guided=0.6 augment.planar=0.3 augment.misplaced=0
+sccm average $runs/2/best.safetensors --aligner $runs/1/best.safetensors -o $runs/start3.safetensors
+
+render third --wide --seed 2 --split val --scenes 30
+render third --wide --seed 3 --scenes 250
+render third --seed 4 --scenes 150
+parts 3 start3 third "minutes=98 seed=3 optimiser.rate=1e-3" \
+    "minutes=115 seed=2 optimiser.rate=1.5e-3 augment.guided=0.7 augment.zoomed=0.45 augment.planar=0.45"
+sccm average $runs/3/matcher/best.safetensors -o $runs/start4.safetensors \
+    --aligner $runs/1/best.safetensors --aligner $runs/3/aligner/best.safetensors
+
+guided="augment.guided=0.75 augment.zoomed=0.4 augment.planar=0.3"
+render third --wide --seed 5 --scenes 120
+render third --seed 6 --scenes 80
+parts 4 start4 third "minutes=124 seed=5 optimiser.rate=9e-4 augment.striped=0.35" \
+    "minutes=116 seed=6 optimiser.rate=1e-3 $guided augment.striped=0.6"
+blend 4 start4 start5
+
+layered="$guided augment.striped=0.5 augment.layered=0.35"
+parts 5 start5 third "minutes=107 seed=7 optimiser.rate=5e-4 augment.striped=0.35" \
+    "minutes=107 seed=8 optimiser.rate=7e-4 $layered"
+blend 5 start5 start6
+
+render fourth --wide --seed 2 --split val --scenes 12
+render fourth --wide --seed 7 --scenes 260
+render fourth --seed 8 --scenes 100
+parts 6 start6 fourth "minutes=90 seed=9 optimiser.rate=4e-4 augment.striped=0.35" \
+    "minutes=90 seed=10 optimiser.rate=5e-4 $layered"
+blend 6 start6 compact
