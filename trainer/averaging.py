@@ -1,7 +1,6 @@
 """The mean of checkpoints that were trained from one start."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from sccm.errors import InputError
 from sccm.files import sha256
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.config import CompactConfig
-from sccm.model.shipped import SHIPPED
+from sccm.model.shipped import checkpoint_path
 
 
 def _mean(values: list[Tensor]) -> Tensor:
@@ -24,7 +23,7 @@ def _shapes(checkpoint: Checkpoint) -> dict[str, torch.Size]:
 
 def average(sources: Sequence[str], aligners: Sequence[str] = ()) -> Checkpoint:
     """Sources are paths or "shipped", and count once a mention. `aligners` replace them for that part."""
-    paths = {name: SHIPPED if name == "shipped" else Path(name) for name in (*sources, *aligners)}
+    paths = {name: checkpoint_path(name) for name in (*sources, *aligners)}
     read = {name: Checkpoint.read(path) for name, path in paths.items()}
     first = read[sources[0]]
     for name, other in read.items():

@@ -7,7 +7,6 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -19,7 +18,7 @@ from sccm.model import checkpoint
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.graphs import EagerBackend
 from sccm.model.network import Network, build
-from sccm.model.shipped import SHIPPED
+from sccm.model.shipped import checkpoint_path
 from sccm.progress import Bar, say
 from sccm.trainer import validation
 from sccm.trainer.config import TrainConfig, flattened
@@ -115,9 +114,7 @@ class Run:
             self.position = Position(**saved.notes["position"])
             self._say(f"Resuming {last} at step {self.position.step}")
         elif self.config.init:
-            Checkpoint.read(SHIPPED if self.config.init == "shipped" else Path(self.config.init)).fill(
-                self.network
-            )
+            Checkpoint.read(checkpoint_path(self.config.init)).fill(self.network)
 
     def _say(self, message: str) -> None:
         if self.team.leads:
