@@ -32,12 +32,16 @@ def render(
     procedural: Annotated[bool, Option("--procedural", help="Use no gathered assets.")] = False,
     workers: Annotated[int | None, Option(min=1, help="Default: one a core.")] = None,
     wide: Annotated[bool, Option("--wide", help="Views about twice as far apart.")] = False,
+    kind: Annotated[
+        str,
+        Option(help="any; bays, corridor, tour, or buildings for those three in turn; drive, on a vehicle."),
+    ] = "any",
 ) -> None:
     """Render scenes with exact depth and poses."""
     from sccm.machine import usable_cores
     from sccm.trainer.render.dataset import Recipe, gathered_assets, render_split
 
-    recipe = Recipe(seed, rows, views, None if procedural else gathered_assets(), walk, wide)
+    recipe = Recipe(seed, rows, views, None if procedural else gathered_assets(), walk, wide, kind)
     render_split(recipe, out, split, range(scenes), workers or usable_cores())
     print(f"The scenes are in {out / split}")
 

@@ -1,6 +1,7 @@
 """Where the cameras of a scene stand."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,32 @@ def roam(
             if len(centres) == count:
                 break
     return [held_at(rng, centre) for centre in centres]
+
+
+def tripods(
+    rng: Generator, areas: Sequence[Array], count: int, can_stand: Callable[[Array, Array | None], bool]
+) -> list[Pose]:
+    """A camera in each area in turn, all at one height, whether or not they see each other."""
+    poses, height, unsteadiness = list[Pose](), rng.uniform(1.2, 1.75), rng.choice([0.5, 0.5, 5])
+    for area in itertools.islice(itertools.cycle(areas), 4 * count):
+        points = (np.append(rng.uniform(*area), height) for _ in range(30))
+        if (centre := next((point for point in points if can_stand(point, None)), None)) is not None:
+            lean = tilt(rng.normal(0, unsteadiness), rng.uniform(0, 360))
+            poses.append(Pose.at(centre, lean @ yaw(rng.uniform(0, 360)) @ UPRIGHT))
+        if len(poses) == count:
+            break
+    return poses
+
+
+def drive(rng: Generator, count: int, can_stand: Callable[[Array, Array | None], bool]) -> list[Pose]:
+    """Cameras on a vehicle that goes along the x axis, dead straight or weaving. Fewer if it meets something."""
+    step, swerve, facing = np.exp(rng.uniform(0, 1.7)), rng.choice([0, 2, 15]), rng.uniform(0, 360)
+    centre, poses = np.array([-step * count / 2, rng.normal(0, 1), rng.uniform(1.7, 2.6)]), list[Pose]()
+    while len(poses) < count and can_stand(centre, poses[-1].centre if poses else None):
+        heading, bump = rng.normal(0, swerve), tilt(rng.normal(0, 0.05 + swerve / 6), rng.uniform(0, 360))
+        poses.append(Pose.at(centre, yaw(facing) @ bump @ yaw(heading) @ UPRIGHT))
+        centre = centre + step * np.array([np.cos(np.radians(heading)), np.sin(np.radians(heading)), 0])
+    return poses
 
 
 def walk(

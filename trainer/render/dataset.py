@@ -16,7 +16,7 @@ from sccm.geometry.rigid import Pose
 from sccm.machine import usable_cores
 from sccm.progress import say, track
 from sccm.trainer import scenes
-from sccm.trainer.render import assets, cameras, indoor, outdoor
+from sccm.trainer.render import assets, buildings, cameras, indoor, outdoor, vehicles
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.render.tracer import Tracer
@@ -25,6 +25,8 @@ SPLITS = ("train", "val", "test")
 OUTDOOR_SHARE, WIDE_OUTDOOR_SHARE = 0.42, 0.62
 WIDE_STEPS = (2.5, 1.8)  # what a wide scene multiplies the least and the greatest step by
 WALK_STEP = 1.5
+DRIVE_METRES = 7  # of street for each view
+KINDS = ("any", "buildings", *buildings.BUILDERS, "drive")
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,19 @@ class Recipe:
     assets: Path | None = None
     walk: bool = False  # views in order along one street, instead of scattered over any place
     wide: bool = False  # views about twice as far apart, and more often outdoors
+    kind: str = "any"
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise InputError(f"The kind must be one of {', '.join(KINDS)}.")
+        if self.kind != "any" and (self.walk or self.wide):
+            raise InputError(f"The kind {self.kind} places its own cameras. Leave out --walk and --wide.")
 
     def noted(self) -> dict[str, object]:
         noted = vars(self) | {"assets": self.assets is not None}
-        if not self.wide:
-            del noted["wide"]  # stored scenes may lack the key
+        for key in ("wide", "kind"):
+            if noted[key] == getattr(Recipe, key):
+                del noted[key]  # stored scenes may lack the key
         return noted
 
 
@@ -57,23 +67,37 @@ def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
             outdoor.build(scene, recipe.views * WALK_STEP)
             tracer = Tracer(scene)
             return tracer, cameras.walk(rng, recipe.views, WALK_STEP, tracer.can_stand)
-        is_outdoors = scene.chance(WIDE_OUTDOOR_SHARE if recipe.wide else OUTDOOR_SHARE)
-        roaming = outdoor.build(scene) if is_outdoors else indoor.build(scene)
-        if recipe.wide:
-            roaming = replace(roaming, step=tuple(np.multiply(roaming.step, WIDE_STEPS)))
-        tracer = Tracer(scene)
-        poses = cameras.roam(rng, roaming, recipe.views, tracer.can_stand)
+        if recipe.kind == "drive":
+            outdoor.build(scene, DRIVE_METRES * recipe.views)
+            tracer = Tracer(scene)
+            poses = cameras.drive(rng, recipe.views, tracer.can_stand)
+        elif recipe.kind == "any":
+            is_outdoors = scene.chance(WIDE_OUTDOOR_SHARE if recipe.wide else OUTDOOR_SHARE)
+            roaming = outdoor.build(scene) if is_outdoors else indoor.build(scene)
+            if recipe.wide:
+                roaming = replace(roaming, step=tuple(np.multiply(roaming.step, WIDE_STEPS)))
+            tracer = Tracer(scene)
+            poses = cameras.roam(rng, roaming, recipe.views, tracer.can_stand)
+        else:
+            in_turn = buildings.MIX[index % len(buildings.MIX)]
+            areas = buildings.build(scene, in_turn if recipe.kind == "buildings" else recipe.kind)
+            tracer = Tracer(scene)
+            poses = cameras.tripods(rng, areas, recipe.views, tracer.can_stand)
         if len(poses) == recipe.views:
             return tracer, poses
 
 
 def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
     tracer, poses = stage(recipe, split, index)
+    rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index, 1])
+    vehicle = vehicles.build(rng, _library(recipe.assets), recipe.rows) if recipe.kind == "drive" else None
     with atomic(_scene_folder(recipe, root, split, index)) as folder:
         folder.mkdir()
         views, depths = [], []
         for number, pose in enumerate(poses):
             picture, depth = tracer.photograph(pose, recipe.rows)
+            if vehicle:
+                picture, depth = vehicle.carrying(rng, picture, depth)
             name = f"{number:03}"
             Image.fromarray(picture).save(folder / f"{name}.jpg", quality=93)
             np.save(folder / f"{name}.npy", depth.astype(np.float16))

@@ -11,40 +11,63 @@ from sccm.trainer.render.cameras import Roaming
 from sccm.trainer.render.scene import Material, Scene
 from sccm.trainer.render.textures import colour, tiled
 
+Door = tuple[Array, float]  # its middle and its width
 WALL = 0.07  # half the thickness: each room builds its own side
 # The least and greatest width, depth and height of a flat, a corridor and a hall.
 SIZES = np.array([[[3.5, 3, 2.4], [12, 9, 3.1]], [[10, 2, 2.4], [28, 4, 3.4]], [[10, 8, 3], [26, 18, 7]]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Decor:
+    """What the rooms of one building share."""
+
+    height: float
+    paint: Material
+    floor: Material
+    warm: Array
+    trim: Material | None = None  # with one, every room has the same paint, floor and trim
+
+
+def choose_decor(scene: Scene, height: float) -> Decor:
+    """Sets the scene's ambient light too."""
+    rng, paint = scene.rng, _paint(scene)
+    floor = scene.textured("surface", (0.8, 3), rng.uniform(0.04, 0.25) * scene.chance(0.45))
+    warm = np.array([1, 1, 1]) + rng.uniform(-0.05, 0.3) * np.array([0.6, 0, -1.4])
+    scene.ambient, scene.sky_gain = warm * rng.uniform(0.08, 0.45), rng.choice([0.03, 1, 2.5, 4])
+    return Decor(height, paint, floor, warm)
 
 
 def build(scene: Scene) -> Roaming:
     rng = scene.rng
     low, high = SIZES[rng.choice(3, p=[0.72, 0.1, 0.18])]
     width, depth, height = rng.uniform(low, high)
-    doors: list[tuple[Array, float]] = []
-    rooms = _divide(scene, np.array([[0, 0], [width, depth]]), doors)
-    paint = _paint(scene)
-    floor = scene.textured("surface", (0.8, 3), rng.uniform(0.04, 0.25) * scene.chance(0.45))
-    warm = np.array([1, 1, 1]) + rng.uniform(-0.05, 0.3) * np.array([0.6, 0, -1.4])
-    scene.ambient, scene.sky_gain = warm * rng.uniform(0.08, 0.45), rng.choice([0.03, 1, 2.5, 4])
+    doors, outline = list[Door](), np.array([[0, 0], [width, depth]])
+    rooms = _divide(scene, outline, doors)
+    decor = choose_decor(scene, height)
     for room in rooms:
-        own_paint = paint if scene.chance(0.7) else _paint(scene)
-        scene.block(
-            [*room[0], -0.1], [*room[1], 0], floor if scene.chance(0.7) else scene.textured("surface")
-        )
-        _ceiling(scene, room, height, warm)
-        corners = room[[[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]], [0, 1]]
-        trim = scene.plain(0.05)
-        for start, end in itertools.pairwise(corners):
-            middle = (start + end) / 2
-            outer = bool(np.isclose(middle, 0).any() or np.isclose(middle, [width, depth]).any())
-            material = own_paint if scene.chance(0.85) else _paint(scene)
-            _wall(scene, start, end, height, doors, outer, material, trim)
-        _furnish(scene, room, height, own_paint)
+        build_room(scene, room, outline, doors, decor)
     scene.block([-60, -60, -0.3], [80, 80, -0.2], scene.textured("ground", (2, 6)))
     order = rng.permutation(len(scene.lights))
     scene.lights = [scene.lights[index] for index in order[:10]]
     scale = 1.8 if width * depth > 110 else 1
     return Roaming(np.array([[0.4, 0.4, 1.0], [width - 0.4, depth - 0.4, 2.0]]), (0.5 * scale, 3.2 * scale))
+
+
+def build_room(scene: Scene, room: Array, outline: Array, doors: list[Door], decor: Decor) -> None:
+    """`room` and the building's `outline` are two corners each. Only outer walls get windows."""
+
+    def usual(share: float) -> bool:
+        return decor.trim is not None or scene.chance(share)
+
+    paint = decor.paint if usual(0.7) else _paint(scene)
+    scene.block([*room[0], -0.1], [*room[1], 0], decor.floor if usual(0.7) else scene.textured("surface"))
+    ceiling(scene, room, decor.height, decor.warm)
+    corners = room[[[0, 0], [0, 1], [1, 1], [1, 0], [0, 0]], [0, 1]]
+    trim = decor.trim or scene.plain(0.05)
+    for start, end in itertools.pairwise(corners):
+        outer = bool(np.isclose((start + end) / 2, outline).any())
+        wall(scene, start, end, decor.height, doors, outer, paint if usual(0.85) else _paint(scene), trim)
+    _furnish(scene, room, decor.height, paint)
 
 
 def _paint(scene: Scene) -> Material:
@@ -54,7 +77,7 @@ def _paint(scene: Scene) -> Material:
     return Material(pale, stain=scene.rng.uniform(0, 0.07))
 
 
-def _divide(scene: Scene, room: Array, doors: list[tuple[Array, float]]) -> list[Array]:
+def _divide(scene: Scene, room: Array, doors: list[Door]) -> list[Array]:
     size = room[1] - room[0]
     axis = int(size.argmax())
     if size[axis] < 5.5 or scene.chance(0.4):
@@ -66,7 +89,7 @@ def _divide(scene: Scene, room: Array, doors: list[tuple[Array, float]]) -> list
     return _divide(scene, first, doors) + _divide(scene, second, doors)
 
 
-def _ceiling(scene: Scene, room: Array, height: float, warm: Array) -> None:
+def ceiling(scene: Scene, room: Array, height: float, warm: Array) -> None:
     rng, size = scene.rng, room[1] - room[0]
     white = Material(np.full(3, rng.uniform(0.75, 0.95)), stain=0.03)
     material = Material(np.full(3, 1.2), tiled(rng), rng.uniform(2, 5)) if scene.chance(0.3) else white
@@ -91,12 +114,12 @@ def _ceiling(scene: Scene, room: Array, height: float, warm: Array) -> None:
         scene.boxes([x, y, height], [*rng.uniform(0.1, 0.7, 2), 0.06], scene.any_material())
 
 
-def _wall(
+def wall(
     scene: Scene,
     start: Array,
     end: Array,
     height: float,
-    doors: list[tuple[Array, float]],
+    doors: list[Door],
     outer: bool,
     paint: Material,
     trim: Material,
@@ -123,7 +146,7 @@ def _wall(
                 scene.block([at, -WALL - 0.015, 0], [left, -WALL, 0.09], trim)
                 _decorate(scene, at, left)
             if right > left:
-                _opening(scene, left, right, sill, head, height, paint, trim)
+                opening(scene, left, right, sill, head, height, paint, trim)
             at = right
         if scene.chance(0.3):
             scene.block(
@@ -134,7 +157,7 @@ def _wall(
             scene.block([x, -rng.uniform(0.2, 0.5), 0], [x + 0.45, 0, height], paint)
 
 
-def _opening(
+def opening(
     scene: Scene,
     left: float,
     right: float,
@@ -165,7 +188,7 @@ def _decorate(scene: Scene, left: float, right: float) -> None:
         taken = 0.6
         if not scene.chance(bare):
             with scene.placed([x, -WALL, 0]):
-                taken = _loaded_prop(scene, against_wall=True)
+                taken = loaded_prop(scene, against_wall=True)
         if not scene.chance(bare + 0.15):
             with scene.placed([x, -WALL, rng.uniform(1.0, 1.6)]):
                 props.prop(scene, "wall", against_wall=True)
@@ -178,7 +201,7 @@ def _decorate(scene: Scene, left: float, right: float) -> None:
         x += taken + rng.uniform(0.1, 1.2)
 
 
-def _loaded_prop(scene: Scene, against_wall: bool = False) -> float:
+def loaded_prop(scene: Scene, against_wall: bool = False) -> float:
     """A piece of furniture with things on it; returns its width."""
     width, depth, height = props.prop(scene, "furniture", against_wall)
     for _ in range(scene.rng.integers(4) if height < 1.1 else 0):
@@ -202,7 +225,7 @@ def _furnish(scene: Scene, room: Array, height: float, paint: Material) -> None:
             anywhere(), rng.uniform(0, 6.3) if scene.chance(0.5) else np.pi / 2 * rng.integers(4)
         ):
             if scene.chance(0.8):
-                _loaded_prop(scene)
+                loaded_prop(scene)
             else:
                 props.prop(scene, "small" if scene.chance(0.7) else "person")
     if size.min() > 4 and scene.chance(0.25) and (repeated := scene.library.model(rng, "furniture")):

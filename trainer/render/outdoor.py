@@ -31,10 +31,10 @@ def build(scene: Scene, street_length: float | None = None) -> Roaming:
             with scene.placed(
                 [distance * np.sin(angle), distance * np.cos(angle), 0], rng.normal(-angle, 0.4)
             ):
-                _building(scene, rng.uniform(8, 45))
+                building(scene, rng.uniform(8, 45))
     for angle in rng.uniform(0, 2 * np.pi, rng.integers(8)):
         with scene.placed([(reach + 110) * np.sin(angle), 140 * np.cos(angle), 0], -angle):
-            _building(scene, rng.uniform(20, 60))
+            building(scene, rng.uniform(20, 60))
     trees, fences = 45 if kind == "park" else 10, 0 if street_length else 2  # a fence could bar a walk
     _scatter(scene, reach + 8, half_width * (1 if kind == "street" else 1.4), trees, fences)
     bounds = np.array([[-reach * 0.8, 1 - half_width, 1.2], [reach * 0.8, half_width - 1, 2.6]])
@@ -74,7 +74,7 @@ def _street(scene: Scene, reach: float, half_width: float) -> None:
             while x < reach:
                 width = rng.uniform(7, 30)
                 with scene.placed([x + width / 2, half_width + rng.exponential(1.5), 0]):
-                    _building(scene, width) if scene.chance(0.8) else _fence(scene, width)
+                    building(scene, width) if scene.chance(0.8) else _fence(scene, width)
                 x += width + rng.exponential(4) * scene.chance(0.4)
 
 
@@ -87,7 +87,7 @@ def _fence(scene: Scene, span: float) -> None:
     scene.boxes([0, 0, 0.2], [span + 0.05, 0.4, 0.4], scene.any_material())
 
 
-def _building(scene: Scene, width: float) -> None:
+def building(scene: Scene, width: float) -> None:
     """Its front runs along x on the origin and faces -y."""
     rng = scene.rng
     storey, depth = rng.uniform([2.8, 8], [4, 22])

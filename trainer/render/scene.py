@@ -42,6 +42,7 @@ class Scene:
     triangle_count: int = 0
     _turn: Array = field(default_factory=lambda: np.eye(3, dtype=np.float32))
     _origin: Array = field(default_factory=lambda: np.zeros(3, np.float32))
+    _copies: int = 1
 
     def chance(self, probability: float) -> bool:
         return bool(self.rng.random() < probability)
@@ -69,6 +70,24 @@ class Scene:
         finally:
             self._turn, self._origin = before
 
+    @contextlib.contextmanager
+    def repeated(self, places: Sequence[tuple[Vector, float]]) -> Iterator[None]:
+        """What is built inside the block stands at each position and angle, exactly alike."""
+        outside = self.parts, self.obstacles, self.lights, self._turn, self._origin, self._copies
+        self.parts, self.obstacles, self.lights = parts, obstacles, lights = [], [], []
+        self._turn, self._origin = np.eye(3, dtype=np.float32), np.zeros(3, np.float32)
+        self._copies *= len(places)
+        try:
+            yield
+        finally:
+            self.parts, self.obstacles, self.lights, self._turn, self._origin, self._copies = outside
+        for position, angle in places:
+            with self.placed(position, angle):
+                self.parts += [(self.to_world(triangles), uv, material) for triangles, uv, material in parts]
+                self.lights += [(self.to_world(spot), power) for spot, power in lights]
+                for low, high in obstacles:
+                    self._bound((low + high) / 2 + _CORNERS * (high - low))
+
     def to_world(self, points: Array) -> Array:
         flat = points.astype(np.float32).reshape(-1, 3)
         return np.asarray(flat @ self._turn.T + self._origin).reshape(points.shape)
@@ -77,7 +96,7 @@ class Scene:
         if uv is None and material.tile is not None:
             uv = _planar_uv(triangles) / material.metres
         self.parts.append((self.to_world(triangles), uv, material))
-        self.triangle_count += len(triangles)
+        self.triangle_count += len(triangles) * self._copies
 
     def boxes(self, centres: Vector | Sequence[Vector], sizes: Vector, material: Material) -> None:
         corners = _BOX * np.reshape(sizes, (-1, 1, 1, 3)) + np.reshape(np.asarray(centres), (-1, 1, 1, 3))
@@ -122,7 +141,10 @@ class Scene:
 
     def keep_out(self, size: Vector) -> None:
         """Mark a box standing on the current origin as solid."""
-        corners = self.to_world((_CORNERS + np.array([0, 0, 0.5])) * size)
+        self._bound((_CORNERS + np.array([0, 0, 0.5])) * size)
+
+    def _bound(self, corners: Array) -> None:
+        corners = self.to_world(corners)
         self.obstacles.append(np.stack([corners.min(0), corners.max(0)]))
 
     def is_clear(self, point: Vector, margin: float) -> bool:
