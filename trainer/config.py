@@ -34,6 +34,7 @@ class AugmentConfig(Section):
     operator: Share = 0.5
     accidents: Share = 1.0
     unrelated: Share = 0.05
+    look_alike: Share = 0.0  # two views of one scene that see nothing in common
     same_place: Share = 0.03
     guided: Share = 0.45  # compact only: B turned into A's frame, with the epipole given
     zoomed: Share = 0.25  # compact only, of the guided pairs: both zoomed along the baseline as well

@@ -19,6 +19,7 @@ from sccm.trainer.stripes import add_stripes
 Example = dict[str, Array]
 VALIDATION_SHARE = 0.1
 SKY_MASKED_SHARE = 0.35
+APART = 0.002  # an overlap that counts as none
 
 
 def read_splits(folder: Path) -> tuple[list[PosedScene], list[PosedScene]]:
@@ -51,6 +52,7 @@ class TrainingPairs(Dataset[Example]):
         seed: int,
     ) -> None:
         self._pairs = pairs_within(scenes, data.overlap)
+        self._apart = pairs_within(scenes, (0, APART)) if shares.look_alike else []
         self._shares, self._rows, self._prepare, self._seed = shares, rows, prepare, seed
         _, owner, counts = np.unique([str(pair[0].folder) for pair in self._pairs], False, True, True)
         self._cumulative = np.cumsum(counts[owner] ** -data.scene_balance)
@@ -66,6 +68,9 @@ class TrainingPairs(Dataset[Example]):
             views[1] = views[0]
         elif rng.random() < shares.unrelated and (other := self._draw(rng))[0] is not scene:
             views[1], related = other[0].views[other[1]], False
+        elif shares.look_alike and rng.random() < shares.look_alike:
+            scene, first, second = self._apart[rng.integers(len(self._apart))]
+            views, related = [scene.views[first], scene.views[second]], False
         shots = [read_shot(view, self._rows) for view in views]
         if rng.random() < shares.flip:
             shots = [shot.mirrored() for shot in shots]
