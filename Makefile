@@ -11,7 +11,7 @@ MODEL_FLAG := $(if $(MODEL),--model "$(MODEL)")
 DECLARED := pyproject.toml $(wildcard requirements/*.txt)
 # OpenVINO is used only on x86 processors with bf16.
 FAST_CPU := $(if $(shell grep -m1 -os avx512_bf16 /proc/cpuinfo),[openvino])
-PARTS := benchmarks export geometry model runtime samples server trainer
+PARTS := base benchmarks export geometry model runtime samples server trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 

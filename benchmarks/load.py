@@ -11,10 +11,10 @@ import numpy as np
 from PIL import Image
 
 from sccm import samples
+from sccm.base.progress import track
 from sccm.benchmarks.local_server import LocalServer, local_server, multipart
 from sccm.geometry import rigid
 from sccm.models import as_export
-from sccm.progress import track
 
 HEADINGS = 16
 PAUSE_AFTER_503 = 1.0

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from sccm.errors import SccmError
+from sccm.base.errors import SccmError
 
 HOST = "127.0.0.1"
 CONTENT_TYPE = "multipart/form-data; boundary=c0a8f3d2e91b47c6"

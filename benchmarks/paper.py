@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from sccm import samples
+from sccm.base.errors import SccmError
+from sccm.base.machine import peak_megabytes
 from sccm.benchmarks.local_server import local_server, multipart
-from sccm.errors import SccmError
-from sccm.machine import peak_megabytes
 
 _ONE_STEP = (
     "model.dinov2=random",
@@ -32,8 +32,8 @@ def _train(folder: Path, overrides: Sequence[str]) -> float:
 
 
 def _export(folder: Path, _: Sequence[str]) -> float:
+    from sccm.base.progress import say
     from sccm.export.onnx import export_onnx
-    from sccm.progress import say
 
     say(export_onnx(folder / "best.safetensors", folder / "paper.onnx").describe())
     return peak_megabytes()

@@ -9,20 +9,21 @@ from typing import Any
 
 import onnx
 
+from sccm.base.progress import track
+from sccm.base.spec import Backend
 from sccm.export import parity
 from sccm.export.baking import bake
 from sccm.export.onnx import trace
 from sccm.model import checkpoint
 from sccm.model.config import CompactConfig
 from sccm.model.graphs import EagerBackend, graphs_of
-from sccm.model.network import Network, build
+from sccm.model.interface import Network
+from sccm.model.presets import build
 from sccm.model.shipped import SHIPPED
 from sccm.model.spa import TangentPlaneBias
 from sccm.models import as_export
-from sccm.progress import track
 from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.exports import Export, graph_path
-from sccm.spec import Backend
 
 
 def _without_priors(network: Network, rope: str = "none") -> Network:

@@ -14,14 +14,14 @@ import numpy as np
 from PIL import Image
 
 from sccm import samples
-from sccm.errors import SccmError, require
+from sccm.base.errors import SccmError, require
+from sccm.base.machine import peak_megabytes
+from sccm.base.progress import say
 from sccm.geometry.pose import estimate_motion
 from sccm.geometry.sphere import to_rays
-from sccm.machine import peak_megabytes
 from sccm.models import as_export, open_for_evaluation
-from sccm.progress import say
 from sccm.runtime.pipeline import Options, Pipeline, Quality
-from sccm.runtime.reader import read_panorama
+from sccm.runtime.reading.reader import read_panorama
 from sccm.runtime.timing import Stopwatch
 
 STAGES = ("read", "encode", "match", "search", "align", "pose", "sample")

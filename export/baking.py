@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sccm.model.chart import constant
-from sccm.model.network import Network
+from sccm.model.interface import Network
 
 
 class Baked(nn.Module):

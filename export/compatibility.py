@@ -8,7 +8,7 @@ from typing import Any
 import onnx
 from onnx import TensorProto, helper
 
-from sccm.errors import ModelError
+from sccm.base.errors import ModelError
 
 OPSETS = range(9, 20)
 MAX_RANK = 8

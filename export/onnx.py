@@ -10,16 +10,16 @@ from pathlib import Path
 import onnx
 import torch
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
+from sccm.base.files import sha256
+from sccm.base.progress import say
 from sccm.export import compatibility, parity
 from sccm.export.baking import bake
 from sccm.export.half import to_mixed_precision
-from sccm.files import sha256
 from sccm.geometry.sphere import Array
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend, Graph, graphs_of
-from sccm.model.network import Network
-from sccm.progress import say
+from sccm.model.interface import Network
 from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.exports import ONNX, Export, graph_path
 

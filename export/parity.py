@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sccm import samples
-from sccm.errors import InputError, ModelError
+from sccm.base.errors import InputError, ModelError
+from sccm.base.spec import Backend
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, degrees_between, unit
-from sccm.runtime import stages
-from sccm.runtime.reader import read_panorama
-from sccm.spec import Backend
+from sccm.runtime.matching import stages
+from sccm.runtime.reading.reader import read_panorama
 
 Call = tuple[str, dict[str, Array], list[Array]]
 

@@ -4,10 +4,10 @@ import contextlib
 import tempfile
 from pathlib import Path
 
-from sccm.errors import InputError, ModelError
+from sccm.base.errors import InputError, ModelError
+from sccm.base.files import cache_folder, write_bytes
+from sccm.base.progress import say
 from sccm.export import parity
-from sccm.files import cache_folder, write_bytes
-from sccm.progress import say
 from sccm.runtime.backends.cuda import Gpu
 from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.backends.tensorrt import TensorRTBackend

@@ -11,11 +11,12 @@ from pydantic import TypeAdapter, ValidationError
 from safetensors.torch import save as serialise
 from torch import Tensor
 
-from sccm.errors import ModelError
-from sccm.files import check_stamp, stamp, write_bytes
+from sccm.base.errors import ModelError
+from sccm.base.files import check_stamp, stamp, write_bytes
 from sccm.model.compact.aligner import ADDED_IN_FORMAT_2, Aligner
 from sccm.model.config import CompactConfig, ModelConfig, PaperConfig
-from sccm.model.network import Network, build
+from sccm.model.interface import Network
+from sccm.model.presets import build
 
 VERSION = 2
 _TRAINING = "training/"

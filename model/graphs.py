@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sccm.base.spec import ALIGN_MARGIN, ModelSpec
 from sccm.geometry.sphere import Array
 from sccm.model.compact.aligner import Aligner, Canvas
 from sccm.model.config import CompactConfig
-from sccm.model.network import Network
-from sccm.spec import ALIGN_MARGIN, ModelSpec
+from sccm.model.interface import Network
 
 
 class Graph(NamedTuple):

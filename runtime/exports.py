@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sccm.errors import ModelError
-from sccm.files import read_stamped, sha256, stamp, write_json
-from sccm.spec import ModelSpec
+from sccm.base.errors import ModelError
+from sccm.base.files import read_stamped, sha256, stamp, write_json
+from sccm.base.spec import ModelSpec
 
 VERSION = 2
 ONNX, ENGINE = ".onnx", ".engine"

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 
 Quality = Literal["standard", "fast"]
 MAX_MATCHES = 50_000

@@ -5,18 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
+from sccm.base.spec import Backend
 from sccm.geometry.sphere import Array, to_uv
-from sccm.runtime.correspondence import EVEN_SUPPORT, POSE_MATCHES, Correspondence, correspond, reverse
-from sccm.runtime.decoding import Source
+from sccm.runtime.matching.correspondence import (
+    EVEN_SUPPORT,
+    POSE_MATCHES,
+    Correspondence,
+    correspond,
+    reverse,
+)
+from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, MAX_MATCHES, Options, Quality
-from sccm.runtime.panorama import Panorama
-from sccm.runtime.reader import name_of, read_panorama
-from sccm.runtime.result import MatchResult
-from sccm.runtime.sampling import sample_matches
+from sccm.runtime.reading.decoding import Source
+from sccm.runtime.reading.panorama import Panorama
+from sccm.runtime.reading.reader import name_of, read_panorama
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.views import View
-from sccm.spec import Backend
+from sccm.runtime.writing.result import MatchResult
 
 __all__ = [
     "EVEN_SUPPORT",

@@ -4,7 +4,7 @@ import numpy as np
 from PIL import Image
 
 from sccm import samples
-from sccm.files import atomic, write_json
+from sccm.base.files import atomic, write_json
 from sccm.geometry import rigid
 from sccm.geometry.sphere import resize, unit
 from sccm.trainer.render.cameras import UPRIGHT

@@ -1,20 +1,25 @@
 """Dense matching and relative pose for 360-degree panoramas. Start with `sccm.Matcher`."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from sccm.errors import InputError, ModelError, SccmError, UnavailableError
+from sccm.base.errors import InputError, ModelError, SccmError, UnavailableError
+from sccm.moved import MOVED, Forwarder
 
 if TYPE_CHECKING:
     from sccm.matcher import Matcher
-    from sccm.runtime.result import MatchResult
+    from sccm.runtime.writing.result import MatchResult
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "MatchResult", "Matcher", "ModelError", "SccmError", "UnavailableError"]
-_LAZY = {"Matcher": "sccm.matcher", "MatchResult": "sccm.runtime.result"}
+_LAZY = {"Matcher": "sccm.matcher", "MatchResult": "sccm.runtime.writing.result"}
+sys.meta_path.insert(0, Forwarder())
 
 
 def __getattr__(name: str) -> Any:
+    if f"sccm.{name}" in MOVED:
+        return importlib.import_module(f"sccm.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'sccm' has no attribute {name!r}")
     return getattr(importlib.import_module(_LAZY[name]), name)

@@ -3,9 +3,9 @@
 from typing import Any, Self
 
 from sccm.models import ModelPath, open_model
-from sccm.runtime.decoding import Source
 from sccm.runtime.pipeline import Options, Pipeline, Quality
-from sccm.runtime.result import MatchResult
+from sccm.runtime.reading.decoding import Source
+from sccm.runtime.writing.result import MatchResult
 
 
 class Matcher:

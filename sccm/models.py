@@ -6,14 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 from sccm import __version__
-from sccm.errors import ModelError, UnavailableError
-from sccm.files import cache_folder, sha256
+from sccm.base.errors import ModelError, UnavailableError
+from sccm.base.files import cache_folder, sha256
+from sccm.base.progress import say
+from sccm.base.spec import Backend
 from sccm.model.shipped import SHIPPED
-from sccm.progress import say
 from sccm.runtime import backends
 from sccm.runtime.backends.cuda import Gpu
 from sccm.runtime.exports import ENGINE, ONNX, Export
-from sccm.spec import Backend
 
 ModelPath = str | os.PathLike[str] | None
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from sccm.errors import InputError
-from sccm.files import stamp, write_json
+from sccm.base.errors import InputError
+from sccm.base.files import stamp, write_json
+from sccm.base.progress import printable, track
 from sccm.matcher import Matcher
 from sccm.models import ModelPath, as_export
-from sccm.progress import printable, track
 from sccm.runtime.collection import catalogue, outputs, pairing, records
 from sccm.runtime.collection.linking import Link, Linker, Record
 from sccm.runtime.collection.mapping import map_database, write_database

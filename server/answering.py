@@ -7,10 +7,10 @@ from collections.abc import Callable
 import cv2
 from fastapi import Response
 
+from sccm.runtime.matching.views import View
 from sccm.runtime.pipeline import Options, Pipeline, match_views
-from sccm.runtime.result import MatchResult
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.views import View
+from sccm.runtime.writing.result import MatchResult
 from sccm.server.uploads import Upload
 
 

@@ -15,9 +15,9 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.requests import ClientDisconnect
 
 from sccm import __version__
-from sccm.errors import InputError, TooLargeError, UnreadableError
-from sccm.runtime.decoding import MAX_BYTES, MAX_PIXELS
+from sccm.base.errors import InputError, TooLargeError, UnreadableError
 from sccm.runtime.pipeline import MAX_MATCHES, Pipeline
+from sccm.runtime.reading.decoding import MAX_BYTES, MAX_PIXELS
 from sccm.server import pages, schemas, uploads
 from sccm.server.answering import answer
 from sccm.server.observing import Metrics, Observer

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from sccm.runtime.pipeline import MAX_MATCHES, Quality
-from sccm.runtime.result import Status
+from sccm.runtime.writing.result import Status
 
 FILE_PARTS = {
     "image_a": "An equirectangular panorama: JPEG, PNG, TIFF, WebP, AVIF or HEIC.",

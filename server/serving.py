@@ -11,8 +11,8 @@ from collections.abc import Callable
 import uvicorn
 
 from sccm import samples
-from sccm.errors import UnavailableError
-from sccm.progress import say
+from sccm.base.errors import UnavailableError
+from sccm.base.progress import say
 from sccm.server.app import Loaded, create_app
 from sccm.server.settings import Settings
 

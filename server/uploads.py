@@ -14,7 +14,7 @@ from python_multipart import MultipartParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 
-from sccm.runtime.decoding import MAX_BYTES
+from sccm.runtime.reading.decoding import MAX_BYTES
 from sccm.server.schemas import FILE_PARTS, REQUIRED_PARTS, MatchFields
 from sccm.server.settings import Settings
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 from helpers import sccm
 
-from sccm.errors import InputError, ModelError
-from sccm.files import sha256
+from sccm.base.errors import InputError, ModelError
+from sccm.base.files import sha256
 from sccm.model import checkpoint
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.config import CompactConfig, PaperConfig

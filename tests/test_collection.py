@@ -14,15 +14,15 @@ import trimesh
 from helpers import command, encoded, sample, wait_until
 from PIL import Image
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 from sccm.geometry.colmap import pycolmap
 from sccm.geometry.rigid import rotation_degrees
 from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.collection import catalogue, cluster, pairing, records
 from sccm.runtime.collection.linking import Link, snap
 from sccm.runtime.collection.store import Store
-from sccm.runtime.reader import read_panorama
-from sccm.runtime.views import View
+from sccm.runtime.matching.views import View
+from sccm.runtime.reading.reader import read_panorama
 from sccm.trainer.render.dataset import Recipe, stage
 
 NAMES = ["day 1/p1.jpg", "day 1/p2.JPG", "day 1/p10.jpeg", "été/全景, 4.png", "été/全景, 5.jpg"]

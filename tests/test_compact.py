@@ -8,7 +8,7 @@ from helpers import sample
 from safetensors.torch import save_file
 from torch.nn import functional
 
-from sccm.errors import ModelError
+from sccm.base.errors import ModelError
 from sccm.geometry.sphere import degrees_between
 from sccm.model import chart, checkpoint
 from sccm.model.compact import epipolar

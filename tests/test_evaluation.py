@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import box_room, rays_of, sccm
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 from sccm.geometry import rigid
 from sccm.geometry.depth import true_warp
 from sccm.geometry.pose import Motion

@@ -9,13 +9,13 @@ import torch
 from helpers import TINY
 from onnx import TensorProto, helper, numpy_helper
 
-from sccm.errors import ModelError
+from sccm.base.errors import ModelError
+from sccm.base.machine import usable_cores
 from sccm.export import compatibility, parity
 from sccm.export import onnx as exporting
 from sccm.export.half import to_mixed_precision
-from sccm.machine import usable_cores
 from sccm.model import checkpoint
-from sccm.model.network import build
+from sccm.model.presets import build
 from sccm.model.shipped import SHIPPED
 from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.exports import Export, sidecar_path

@@ -7,8 +7,8 @@ from sccm.geometry.guide import guide_of, sight_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
 from sccm.geometry.warp import Warp
-from sccm.runtime import stages
-from sccm.runtime.reader import read_panorama
+from sccm.runtime.matching import stages
+from sccm.runtime.reading.reader import read_panorama
 
 ROWS = 64
 CELL = np.pi / ROWS

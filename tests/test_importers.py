@@ -10,7 +10,7 @@ from helpers import box_room
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 from sccm.geometry import rigid
 from sccm.trainer.importers.converting import import_dataset
 from sccm.trainer.scenes import read_scenes

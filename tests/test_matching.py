@@ -17,8 +17,8 @@ from sccm import InputError, Matcher, UnavailableError, samples
 from sccm.geometry import rigid
 from sccm.geometry.sphere import degrees_between, rotate, to_rays
 from sccm.geometry.warp import Warp
-from sccm.runtime import stages
-from sccm.runtime.sampling import sample_matches
+from sccm.runtime.matching import stages
+from sccm.runtime.matching.sampling import sample_matches
 from sccm.trainer.render.dataset import Recipe, stage
 
 A, B, TRUTH = np.asarray(sample("a")), np.asarray(sample("b")), samples.true_motion()

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from sccm.files import atomic
+from sccm.base.files import atomic
 
 ROOT = Path(__file__).parent.parent
 MAY_IMPORT = {

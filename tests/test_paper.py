@@ -8,8 +8,8 @@ import torch
 from torch.nn import functional
 from transformers import Dinov2Config, Dinov2Model
 
+from sccm.base.errors import ModelError
 from sccm.benchmarks import paper
-from sccm.errors import ModelError
 from sccm.model import checkpoint
 from sccm.model.chart import uv_of, window_offsets
 from sccm.model.config import PaperConfig

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
-from sccm.errors import InputError, TooLargeError, UnreadableError
+from sccm.base.errors import InputError, TooLargeError, UnreadableError
 from sccm.geometry.sphere import degrees_between, look, to_rays
-from sccm.runtime import gpano
-from sccm.runtime.reader import read_panorama
+from sccm.runtime.reading import gpano
+from sccm.runtime.reading.reader import read_panorama
 
 PICTURE = sample()
 PIXELS, GREY = np.asarray(PICTURE), np.asarray(PICTURE.convert("L"))

@@ -14,9 +14,9 @@ import pytest
 from helpers import encoded, running, sample, wait_until
 
 from sccm.benchmarks.local_server import CONTENT_TYPE, multipart
-from sccm.runtime import decoding
 from sccm.runtime.pipeline import Pipeline
-from sccm.runtime.reader import read_panorama
+from sccm.runtime.reading import decoding
+from sccm.runtime.reading.reader import read_panorama
 from sccm.server.app import Loaded, create_app
 from sccm.server.settings import Settings
 

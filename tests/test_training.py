@@ -14,16 +14,16 @@ from helpers import TINY, box_room, command, wait_until
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from sccm import files
-from sccm.errors import InputError
+from sccm.base import files
+from sccm.base.errors import InputError
 from sccm.geometry import rigid
 from sccm.geometry.depth import true_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, look, ray_grid, resize, unit
 from sccm.geometry.zoom import zoomed
 from sccm.model.checkpoint import Checkpoint
-from sccm.model.network import build
-from sccm.runtime.panorama import MASK_GREY
+from sccm.model.presets import build
+from sccm.runtime.reading.panorama import MASK_GREY
 from sccm.trainer import loop, scenes
 from sccm.trainer.augment import UNMATCHABLE, Shot, mask_sky
 from sccm.trainer.config import BUNDLED, AugmentConfig, load_config

@@ -10,7 +10,7 @@ from helpers import encoded, running, sample
 from playwright.sync_api import expect, sync_playwright
 
 from sccm import samples
-from sccm.runtime.report import pose_in_words
+from sccm.runtime.writing.report import pose_in_words
 from sccm.server.app import Loaded, create_app
 from sccm.server.settings import Settings
 

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from sccm.geometry.rigid import Pose, yaw
 from sccm.geometry.sphere import Array, resize
-from sccm.runtime.panorama import MASK_GREY
+from sccm.runtime.reading.panorama import MASK_GREY
 
 UNMATCHABLE = -1.0  # a depth: unlike 0, which is unknown, this is known to have no match
 _MIRROR = np.diag([-1.0, 1, 1])

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sccm.errors import InputError
-from sccm.files import sha256
+from sccm.base.errors import InputError
+from sccm.base.files import sha256
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.config import CompactConfig
 from sccm.model.shipped import checkpoint_path

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 import yaml
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
-from sccm.errors import InputError
-from sccm.files import read_text
+from sccm.base.errors import InputError
+from sccm.base.files import read_text
 from sccm.model.config import CompactConfig, ModelConfig, PaperConfig, Section
 
 BUNDLED = Path(__file__).parent / "configs"

@@ -13,13 +13,14 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
-from sccm.errors import InputError, SccmError, require
+from sccm.base.errors import InputError, SccmError, require
+from sccm.base.progress import Bar, say
 from sccm.model import checkpoint
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.graphs import EagerBackend
-from sccm.model.network import Network, build
+from sccm.model.interface import Network
+from sccm.model.presets import build
 from sccm.model.shipped import checkpoint_path
-from sccm.progress import Bar, say
 from sccm.trainer import validation
 from sccm.trainer.config import TrainConfig, flattened
 from sccm.trainer.objectives import objective_for

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.random import Generator
 from torch.utils.data import Dataset
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 from sccm.geometry.sphere import Array
-from sccm.runtime.reader import read_panorama
+from sccm.runtime.reading.reader import read_panorama
 from sccm.trainer import augment
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig, DataConfig

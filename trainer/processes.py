@@ -13,8 +13,8 @@ import cv2
 import torch
 from torch import distributed
 
-from sccm.errors import UnavailableError
-from sccm.machine import usable_cores
+from sccm.base.errors import UnavailableError
+from sccm.base.machine import usable_cores
 from sccm.trainer.config import TrainConfig
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4

@@ -9,8 +9,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from sccm.errors import InputError
-from sccm.files import read_stamped, stamp, write_json
+from sccm.base.errors import InputError
+from sccm.base.files import read_stamped, stamp, write_json
 from sccm.geometry.depth import overlap
 from sccm.geometry.rigid import Pose, is_rotation
 from sccm.geometry.sphere import Array

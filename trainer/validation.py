@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sccm.base.spec import Backend
 from sccm.geometry.depth import FAR, depth_along, reproject
 from sccm.geometry.sphere import Array, degrees_between, look, ray_grid, resize
-from sccm.runtime import stages
-from sccm.spec import Backend
+from sccm.runtime.matching import stages
 from sccm.trainer.pairs import read_shot
 from sccm.trainer.scenes import PosedScene
 

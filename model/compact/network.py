@@ -17,7 +17,7 @@ from sccm.model.compact.epipolar import assignment_prior
 from sccm.model.compact.layers import RingConvs, blocks, join
 from sccm.model.compact.refiner import Refinement, RefinerStep, Volume
 from sccm.model.config import CompactConfig
-from sccm.model.network import Network
+from sccm.model.interface import Network
 
 MID_GREY = 0.45
 

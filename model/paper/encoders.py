@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sccm.errors import ModelError, require
+from sccm.base.errors import ModelError, require
 from sccm.model.chart import constant
 from sccm.model.config import PaperConfig
 

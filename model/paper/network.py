@@ -9,7 +9,7 @@ from torch.nn import functional
 from sccm.model.chart import channels_first, channels_last, constant, to_rays
 from sccm.model.coarse import CoarseStage
 from sccm.model.config import PaperConfig
-from sccm.model.network import Network
+from sccm.model.interface import Network
 from sccm.model.paper.decoder import AnchorDecoder
 from sccm.model.paper.encoders import PATCH, VGG_STAGES, Dinov2, Vgg
 from sccm.model.paper.refiner import SCALES, ConvRefiner

@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from sccm.errors import InputError, ModelError
-from sccm.files import sha256
+from sccm.base.errors import InputError, ModelError
+from sccm.base.files import sha256
 from sccm.model.checkpoint import Checkpoint
 from sccm.model.config import PaperConfig
 from sccm.model.paper.network import PaperNetwork

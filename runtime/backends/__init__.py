@@ -1,10 +1,10 @@
-"""Ways to run an export, behind `sccm.spec.Backend`."""
+"""Ways to run an export, behind `sccm.base.spec.Backend`."""
 
 import logging
 
-from sccm.errors import InputError, ModelError, UnavailableError
+from sccm.base.errors import InputError, ModelError, UnavailableError
+from sccm.base.spec import Backend
 from sccm.runtime.exports import ENGINE, Export
-from sccm.spec import Backend
 
 NAMES = ("auto", "tensorrt", "cuda", "openvino", "cpu")
 log = logging.getLogger("sccm")

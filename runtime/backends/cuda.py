@@ -4,7 +4,7 @@ import functools
 import importlib
 from typing import Any
 
-from sccm.errors import SccmError, UnavailableError
+from sccm.base.errors import SccmError, UnavailableError
 
 OLDEST_TENSORRT = (10, 12)
 _REMEDY = "On a machine with an NVIDIA GPU and driver, run 'make install-gpu'."

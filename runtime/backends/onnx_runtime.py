@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from sccm.errors import ModelError, UnavailableError
+from sccm.base.errors import ModelError, UnavailableError
+from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
-from sccm.machine import usable_cores
 from sccm.runtime.exports import Export
 
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}

@@ -5,9 +5,9 @@ import sys
 import threading
 from typing import Any
 
-from sccm.errors import ModelError, UnavailableError, require
+from sccm.base.errors import ModelError, UnavailableError, require
+from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
-from sccm.machine import usable_cores
 from sccm.runtime.exports import Export
 
 MIN_SIDE = 16  # a narrower product holds rays or offsets

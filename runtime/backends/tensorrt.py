@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sccm.errors import ModelError
+from sccm.base.errors import ModelError
 from sccm.geometry.sphere import Array
 from sccm.runtime.backends.cuda import CudaError, Gpu
 from sccm.runtime.exports import Export

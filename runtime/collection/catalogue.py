@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 
 PICTURE_SUFFIXES = {
     ".jpg",

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from sccm.errors import UnavailableError, require
-from sccm.machine import usable_cores
-from sccm.progress import say
+from sccm.base.errors import UnavailableError, require
+from sccm.base.machine import usable_cores
+from sccm.base.progress import say
 from sccm.runtime.backends import open_backend
 from sccm.runtime.collection.linking import Linker, Record
 from sccm.runtime.exports import Export, sidecar_path

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from sccm.base.spec import Backend
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array
 from sccm.runtime import pipeline
 from sccm.runtime.collection import records
+from sccm.runtime.matching.views import View
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.views import View
-from sccm.spec import Backend
 
 SNAP_PIXELS = 1.8  # of the working picture
 MIN_CERTAINTY = 0.4

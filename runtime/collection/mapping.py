@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from sccm.files import atomic
+from sccm.base.files import atomic
+from sccm.base.machine import usable_cores
+from sccm.base.progress import Bar
 from sccm.geometry import colmap
 from sccm.geometry.colmap import pycolmap
-from sccm.machine import usable_cores
-from sccm.progress import Bar
 from sccm.runtime.collection.linking import Link
 from sccm.runtime.collection.records import Summary
 

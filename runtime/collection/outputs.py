@@ -8,12 +8,12 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from sccm.files import atomic, stamp, write_json
+from sccm.base.files import atomic, stamp, write_json
 from sccm.geometry import rigid
 from sccm.geometry.colmap import pycolmap
 from sccm.geometry.sphere import Array, unit
-from sccm.runtime.pointcloud import write_ply
-from sccm.runtime.report import BACKGROUND
+from sccm.runtime.writing.pointcloud import write_ply
+from sccm.runtime.writing.report import BACKGROUND
 
 PLAN_SIZE = 1400
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from sccm.errors import InputError
-from sccm.files import read_text
+from sccm.base.errors import InputError
+from sccm.base.files import read_text
 from sccm.geometry.sphere import Array, to_rays, unit
 from sccm.runtime.collection.catalogue import PICTURE_SUFFIXES, comparable
 from sccm.runtime.collection.records import Summary

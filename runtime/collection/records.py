@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from sccm.geometry.sphere import Array, look, row_areas, to_rays, unit
-from sccm.runtime.panorama import Panorama, Placement
-from sccm.runtime.views import View
+from sccm.runtime.matching.views import View
+from sccm.runtime.reading.panorama import Panorama, Placement
 
 KEYPOINT_SPACING = 5  # pixels of the working picture
 MAX_LATITUDE = 75

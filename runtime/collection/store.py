@@ -3,8 +3,8 @@
 import zipfile
 from pathlib import Path
 
-from sccm.errors import InputError
-from sccm.files import read_stamped, stamp, write_bytes, write_json
+from sccm.base.errors import InputError
+from sccm.base.files import read_stamped, stamp, write_bytes, write_json
 from sccm.runtime.collection.catalogue import MARKER
 
 VERSION = 1

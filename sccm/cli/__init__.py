@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from sccm import __version__
+from sccm.base.errors import SccmError
 from sccm.cli import bench, data, exporting, matching, training
-from sccm.errors import SccmError
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -36,7 +36,7 @@ def main() -> None:
     try:
         app(prog_name="sccm")
     except (SccmError, OSError) as error:
-        from sccm.progress import say
+        from sccm.base.progress import say
 
         say(f"Error: {error}")
         sys.exit(1)

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from sccm.base.tables import markdown
 from sccm.cli.options import Model, QualityName
-from sccm.tables import markdown
 
 app = typer.Typer(no_args_is_help=True, help="Measure speed, memory and behaviour under load.")
 Repeats = Annotated[int, Option(min=1)]

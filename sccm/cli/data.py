@@ -38,7 +38,7 @@ def render(
     ] = "any",
 ) -> None:
     """Render scenes with exact depth and poses."""
-    from sccm.machine import usable_cores
+    from sccm.base.machine import usable_cores
     from sccm.trainer.render.dataset import Recipe, gathered_assets, render_split
 
     recipe = Recipe(seed, rows, views, None if procedural else gathered_assets(), walk, wide, kind)

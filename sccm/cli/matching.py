@@ -38,8 +38,9 @@ def match(
 ) -> None:
     """Match one pair, without a server."""
     from sccm.matcher import Matcher
-    from sccm.runtime import pipeline, pointcloud, report
+    from sccm.runtime import pipeline
     from sccm.runtime.timing import Stopwatch
+    from sccm.runtime.writing import pointcloud, report
 
     options = pipeline.Options(num_matches, seed, cast(Any, quality), True, full_sphere, symmetric)
     report.check_outputs(inputs=[a, b, mask_a, mask_b], out=out, plot=plot, ply=ply)

@@ -83,7 +83,7 @@ def compare(
     resamples: Annotated[int, Option(min=100)] = 10_000,
 ) -> None:
     """The paired bootstrap between two evaluations."""
-    from sccm.files import write_json
+    from sccm.base.files import write_json
     from sccm.trainer.evaluation import bootstrap, report
 
     comparison = bootstrap.compare(report.read(baseline), report.read(other), resamples)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sccm.errors import InputError
-from sccm.files import stamp
+from sccm.base.errors import InputError
+from sccm.base.files import stamp
+from sccm.base.tables import markdown
 from sccm.geometry.sphere import Array
-from sccm.tables import markdown
 
 
 def _ratios(report: dict[str, Any]) -> tuple[list[str], Array, Array]:

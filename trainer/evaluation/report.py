@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from sccm.errors import require
-from sccm.files import atomic, read_stamped, write_json
-from sccm.tables import markdown
+from sccm.base.errors import require
+from sccm.base.files import atomic, read_stamped, write_json
+from sccm.base.tables import markdown
 
 VERSION = 1
 REPORT = "report.json"

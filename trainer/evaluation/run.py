@@ -9,21 +9,22 @@ from typing import Any, Literal
 import numpy as np
 
 from sccm import samples
-from sccm.errors import InputError, ModelError
-from sccm.files import stamp
+from sccm.base.errors import InputError, ModelError
+from sccm.base.files import stamp
+from sccm.base.progress import track
+from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.depth import FAR, depth_along, reproject
 from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.sphere import Array, degrees_between, ray_grid, rotate
 from sccm.geometry.warp import Warp
-from sccm.progress import track
-from sccm.runtime import pipeline, stages
-from sccm.runtime.panorama import Panorama
-from sccm.runtime.reader import read_panorama
-from sccm.runtime.sampling import sample_matches
+from sccm.runtime import pipeline
+from sccm.runtime.matching import stages
+from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.views import View
+from sccm.runtime.reading.panorama import Panorama
+from sccm.runtime.reading.reader import read_panorama
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.views import View
-from sccm.spec import Backend
 from sccm.trainer import scenes
 from sccm.trainer.evaluation import measures
 from sccm.trainer.evaluation.report import VERSION

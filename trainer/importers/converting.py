@@ -8,12 +8,12 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from sccm.errors import InputError
-from sccm.files import atomic, read_stamped
+from sccm.base.errors import InputError
+from sccm.base.files import atomic, read_stamped
+from sccm.base.progress import track
 from sccm.geometry.rigid import Pose, is_rotation
 from sccm.geometry.sphere import Array, length
-from sccm.progress import track
-from sccm.runtime.decoding import opened
+from sccm.runtime.reading.decoding import opened
 from sccm.trainer import scenes
 from sccm.trainer.importers import selection
 from sccm.trainer.importers.layouts import Frame

@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from sccm.errors import require
-from sccm.files import read_text
+from sccm.base.errors import require
+from sccm.base.files import read_text
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array
 

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from sccm.errors import InputError
-from sccm.files import read_text
+from sccm.base.errors import InputError
+from sccm.base.files import read_text
+from sccm.base.progress import track
 from sccm.geometry.depth import OVERLAP_TOLERANCE, depth_along, reproject
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, length, ray_grid
-from sccm.progress import track
 from sccm.trainer.importers import layouts
 from sccm.trainer.scenes import Pair, measure_pairs
 

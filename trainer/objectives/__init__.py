@@ -1,7 +1,7 @@
 """Each preset's supervision: the targets that a pair gives, and the loss against them."""
 
 from sccm.model.compact.network import CompactNetwork
-from sccm.model.network import Network
+from sccm.model.interface import Network
 from sccm.trainer.config import AugmentConfig
 from sccm.trainer.objectives.base import Objective
 

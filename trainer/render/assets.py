@@ -16,10 +16,10 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from sccm.errors import UnavailableError, require
-from sccm.files import atomic, cache_folder
+from sccm.base.errors import UnavailableError, require
+from sccm.base.files import atomic, cache_folder
+from sccm.base.progress import say, track
 from sccm.geometry.sphere import Array
-from sccm.progress import say, track
 from sccm.trainer.render.textures import TEXTURE_SIZE
 
 MAX_MODEL_TRIANGLES = 25_000

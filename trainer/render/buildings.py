@@ -50,7 +50,9 @@ def _window_bay(scene: Scene, span: float, decor: Decor) -> None:
     assert decor.trim
     rng, height = scene.rng, decor.height
     pier, jut, sill, lintel = rng.uniform([0.2, 0.08, 0.5, 0.15], [0.25 * span, 0.5, 1.2, 0.7])
-    scene.boxes([[x, -jut / 2, height / 2] for x in (pier / 2, span - pier / 2)], [pier, jut, height], decor.paint)
+    scene.boxes(
+        [[x, -jut / 2, height / 2] for x in (pier / 2, span - pier / 2)], [pier, jut, height], decor.paint
+    )
     indoor.opening(scene, pier, span - pier, sill, height - lintel, height, decor.paint, decor.trim)
     if scene.chance(0.6):
         ribs = [[x, -0.16, sill / 2] for x in np.arange(pier + 0.2, span - pier - 0.2, 0.08)]
@@ -70,7 +72,9 @@ def _desks(scene: Scene, floor: Array) -> None:
         if scene.chance(0.5):
             scene.boxes([0, 0.1, 1.05], [0.55, 0.04, 0.35], Material(np.full(3, 0.12)))
     # Chairs are alike, but no two stand alike.
-    chairs: Places = [(np.add(spot, [*rng.normal([0.65, 0], 0.1), 0]), rng.normal(-1.57, 0.3)) for spot, _ in spots]
+    chairs: Places = [
+        (np.add(spot, [*rng.normal([0.65, 0], 0.1), 0]), rng.normal(-1.57, 0.3)) for spot, _ in spots
+    ]
     with scene.repeated(chairs):
         seat = scene.plain(0.6)
         scene.boxes([[0, 0, 0.45], [0, 0.2, 0.75]], np.array([[0.44, 0.42, 0.05], [0.42, 0.04, 0.3]]), seat)

@@ -10,11 +10,11 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from sccm.errors import InputError
-from sccm.files import atomic, read_stamped
+from sccm.base.errors import InputError
+from sccm.base.files import atomic, read_stamped
+from sccm.base.machine import usable_cores
+from sccm.base.progress import say, track
 from sccm.geometry.rigid import Pose
-from sccm.machine import usable_cores
-from sccm.progress import say, track
 from sccm.trainer import scenes
 from sccm.trainer.render import assets, buildings, cameras, indoor, outdoor, vehicles
 from sccm.trainer.render.library import Library

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import cv2
 import numpy as np
 
-from sccm.errors import require
+from sccm.base.errors import require
 from sccm.geometry.sphere import Array
 from sccm.trainer.render.textures import TEXTURE_SIZE
 

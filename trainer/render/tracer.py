@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from sccm.errors import require
+from sccm.base.errors import require
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, dot, length, look, ray_grid, resize, to_rays, unit
 from sccm.trainer.render import shading

@@ -5,13 +5,13 @@ import functools
 import cv2
 import numpy as np
 
+from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.corners import cornerness
 from sccm.geometry.sphere import Array, resize, row_areas
 from sccm.geometry.verticals import find_down
-from sccm.runtime import stages
-from sccm.runtime.panorama import Panorama
-from sccm.spec import Backend
+from sccm.runtime.matching import stages
+from sccm.runtime.reading.panorama import Panorama
 
 MIN_LEAN_DEGREES = 6  # a smaller lean is not worth the blur of resampling
 

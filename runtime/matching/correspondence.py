@@ -6,13 +6,13 @@ import numpy as np
 
 from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.warp import Warp
-from sccm.runtime import search
+from sccm.runtime.matching import search
+from sccm.runtime.matching.refining import refine
+from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, Options, Quality
-from sccm.runtime.refining import refine
-from sccm.runtime.result import Status
-from sccm.runtime.sampling import sample_matches
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.views import View
+from sccm.runtime.writing.result import Status
 
 POSE_MATCHES = 2000
 EVEN_SUPPORT = 0.02  # the support at which the score is one half, and under which a pair is refused

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sccm.files import write_bytes
+from sccm.base.files import write_bytes
 from sccm.geometry.sphere import Array
 
 VERSION = 1

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from sccm.errors import InputError
-from sccm.files import write_bytes
+from sccm.base.errors import InputError
+from sccm.base.files import write_bytes
 from sccm.geometry.pose import Motion
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, look, ray_grid, to_rays
 from sccm.geometry.triangulation import triangulate
-from sccm.runtime.panorama import Panorama
-from sccm.runtime.result import MatchResult
+from sccm.runtime.reading.panorama import Panorama
+from sccm.runtime.writing.result import MatchResult
 
 MIN_CERTAINTY = 0.5
 MAX_ERROR_DEGREES = 0.4

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 from sccm.geometry.rigid import DOWN, about
 from sccm.geometry.sphere import Array
-from sccm.runtime.panorama import Placement
+from sccm.runtime.reading.panorama import Placement
 
 NAMESPACE = rb"ns\.google\.com/photos/1\.0/panorama/"
 MAX_XMP_BYTES = 1 << 20

@@ -3,11 +3,11 @@
 import cv2
 import numpy as np
 
-from sccm.errors import InputError
+from sccm.base.errors import InputError
 from sccm.geometry.sphere import Array
-from sccm.runtime import gpano
-from sccm.runtime.decoding import Source, opened
-from sccm.runtime.panorama import MASK_GREY, Panorama, Placement
+from sccm.runtime.reading import gpano
+from sccm.runtime.reading.decoding import Source, opened
+from sccm.runtime.reading.panorama import MASK_GREY, Panorama, Placement
 
 MIN_SIZE = (64, 32)
 _KEPT = 250  # of 255: a cell is valid only if nearly all that it covers is

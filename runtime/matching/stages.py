@@ -3,11 +3,11 @@
 import cv2
 import numpy as np
 
+from sccm.base.spec import ALIGN_MARGIN, Backend
 from sccm.geometry.guide import guide_of, sight_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, look, ray_grid, resize, shrink, unit
 from sccm.geometry.warp import Warp, enclose, enlarge
-from sccm.spec import ALIGN_MARGIN, Backend
 
 Features = list[Array]
 START_STRIDE = 8  # the aligner starts from a warp this smooth, so that B is laid over A without tears

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sccm.errors import InputError, SccmError
+from sccm.base.errors import InputError, SccmError
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ import numpy as np
 import pillow_heif
 from PIL import Image, UnidentifiedImageError
 
-from sccm.errors import InputError, SccmError, TooLargeError, UnreadableError
+from sccm.base.errors import InputError, SccmError, TooLargeError, UnreadableError
 from sccm.geometry.sphere import Array
 
 Source = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | Array

@@ -35,14 +35,3 @@ class Network(nn.Module, abc.ABC):
 
     def trained_parameters(self) -> dict[str, nn.Parameter]:
         return {name: value for name, value in self.named_parameters() if value.requires_grad}
-
-
-def build(config: CompactConfig | PaperConfig) -> Network:
-    """A network with fresh trainable weights."""
-    if isinstance(config, CompactConfig):
-        from sccm.model.compact.network import CompactNetwork
-
-        return CompactNetwork(config)
-    from sccm.model.paper.network import PaperNetwork
-
-    return PaperNetwork(config)

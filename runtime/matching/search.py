@@ -10,10 +10,10 @@ from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.sphere import Array, glance, ray_grid, row_areas
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors, zoomed
-from sccm.runtime import stages
-from sccm.runtime.sampling import sample_matches
+from sccm.runtime.matching import stages
+from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.views import View
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.views import View
 
 CYCLE_DEGREES = 5.0
 MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches

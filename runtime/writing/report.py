@@ -6,12 +6,12 @@ import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from sccm.errors import InputError
-from sccm.files import atomic
+from sccm.base.errors import InputError
+from sccm.base.files import atomic
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, resize, sample, to_uv
-from sccm.runtime.panorama import Panorama
-from sccm.runtime.result import MatchResult
+from sccm.runtime.reading.panorama import Panorama
+from sccm.runtime.writing.result import MatchResult
 
 ROWS, GAP, CAPTION = 400, 8, 36
 DRAWN_MATCHES = 500

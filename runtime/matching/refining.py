@@ -9,11 +9,11 @@ from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.sphere import Array, look
 from sccm.geometry.warp import Warp
 from sccm.geometry.window import Window
-from sccm.runtime import search, stages
+from sccm.runtime.matching import search, stages
+from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, Quality
-from sccm.runtime.sampling import sample_matches
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.views import View
 
 PLANE_MATCHES = 600
 HOLD_DEGREES = 1.5

@@ -1,0 +1,1 @@
+"""From two panoramas to a warp, a pose and how far to trust it."""

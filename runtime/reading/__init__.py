@@ -1,0 +1,1 @@
+"""From bytes to a panorama on the sphere."""

@@ -1,0 +1,1 @@
+"""From a match to what the user gets."""
