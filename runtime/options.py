@@ -1,11 +1,12 @@
 """What a caller may ask of a match."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
 from sccm.base.errors import InputError
+from sccm.runtime.reading.panorama import Partial
 
 Quality = Literal["standard", "fast"]
 MAX_MATCHES = 50_000
@@ -20,6 +21,8 @@ class Options:
     dense: bool = True
     full_sphere: bool = False
     symmetric: bool = False
+    partial: Partial | None = None
+    ignore_below: float | None = None  # degrees under the horizon
 
     def __post_init__(self) -> None:
         if not isinstance(self.num_matches, int | np.integer) or not 0 <= self.num_matches <= MAX_MATCHES:
@@ -28,3 +31,10 @@ class Options:
             raise InputError("seed must be a whole number.")
         if self.quality not in INLIER_DEGREES:
             raise InputError("quality must be 'standard' or 'fast'.")
+        if self.partial not in (None, *get_args(Partial)):
+            raise InputError(f"partial must be one of {', '.join(get_args(Partial))}.")
+        if self.partial and self.full_sphere:
+            raise InputError("partial and full_sphere contradict each other. Set one of them.")
+        below = self.ignore_below
+        if below is not None and not (isinstance(below, int | float | np.number) and 0 <= below <= 90):
+            raise InputError("ignore_below must be from 0 to 90: the degrees under the horizon, without a minus.")

@@ -12,10 +12,11 @@ from typing import IO
 
 import numpy as np
 import pillow_heif
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, TiffImagePlugin, UnidentifiedImageError
 
 from sccm.base.errors import InputError, SccmError, TooLargeError, UnreadableError
 from sccm.geometry.sphere import Array
+from sccm.runtime.reading.levels import eight_bit
 
 Source = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | Array
 MAX_BYTES = 100_000_000
@@ -23,6 +24,7 @@ MAX_PIXELS = 300_000_000
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF")
 LARGE_PIXELS = 20_000_000
 _ORIENTATION, _GPS = 0x0112, 0x8825
+_BIG_TIFF, _FLOAT_SAMPLES = 43, 3
 _T = Image.Transpose
 _UPRIGHT = {
     2: _T.FLIP_LEFT_RIGHT,
@@ -89,10 +91,7 @@ class Opened:
 
 def _eight_bit(image: Image.Image) -> Image.Image:
     if image.mode == "F" or image.mode.startswith("I"):
-        values = np.nan_to_num(np.asarray(image))
-        peak = values.max()
-        scale = 255 if peak <= 1 else 1 if peak <= 255 and image.mode in ("F", "I") else 1 / 257
-        image = Image.fromarray((values * np.float32(scale) + np.float32(0.5)).clip(0, 255).astype(np.uint8))
+        image = Image.fromarray(eight_bit(np.nan_to_num(np.asarray(image)), may_be_16_bit=True))
     mode = "RGBA" if image.has_transparency_data else "RGB"
     return image if image.mode in (mode, "L") and "transparency" not in image.info else image.convert(mode)
 
@@ -116,13 +115,25 @@ def _from_array(values: Array) -> Image.Image:
         values = values[..., 0]
     if not values.size or not (values.ndim == 2 or (values.ndim == 3 and values.shape[2] in (3, 4))):
         raise InputError(f"an array must be (H, W), (H, W, 3) RGB or (H, W, 4), not {values.shape}.")
-    if values.dtype == np.uint16:
-        values = values >> 8
-    elif values.dtype.kind in "fb" and values.min() >= 0 and values.max() <= 1:
-        values = values * np.float32(255) + np.float32(0.5)
-    elif values.dtype.kind not in "fiu" or not (values.min() >= 0 and values.max() <= 255):
-        raise InputError("an array must be uint8, uint16, or numbers from 0 to 1 or 0 to 255.")
-    return Image.fromarray(values.astype(np.uint8))
+    return Image.fromarray(eight_bit(values))
+
+
+def _why_unreadable(file: IO[bytes]) -> str:
+    file.seek(0)
+    start, kind = file.read(16), None
+    if start.startswith((b"v/1\x01", b"#?RADIANCE", b"#?RGBE")):
+        kind = "an OpenEXR or Radiance HDR picture"
+    elif start.startswith(tuple(TiffImagePlugin.PREFIXES)):
+        kind = "a damaged TIFF, or one with unusual samples"
+        with contextlib.suppress(Exception):
+            tags = TiffImagePlugin.ImageFileDirectory_v2(start if start[2] == _BIG_TIFF else start[:8])
+            file.seek(tags.next)
+            tags.load(file)
+            numbers = " float" * (_FLOAT_SAMPLES in tags.get(TiffImagePlugin.SAMPLEFORMAT, ()))
+            kind = f"a {tags[TiffImagePlugin.BITSPERSAMPLE][0]}-bit{numbers} TIFF"
+    if kind:
+        return f"{kind} cannot be read. Export it with 8 or 16 bits a channel, tone-mapped if it is HDR."
+    return "not a picture. Use JPEG, PNG, TIFF, WebP, AVIF or HEIC."
 
 
 def _open_file(
@@ -143,7 +154,10 @@ def _open_file(
     if file.seek(0, os.SEEK_END) > MAX_BYTES:
         raise TooLargeError(f"the file is over {MAX_BYTES // 10**6} MB. Save it smaller, or as a JPEG.")
     file.seek(0)
-    return Image.open(file, formats=FORMATS)
+    try:
+        return Image.open(file, formats=FORMATS)
+    except UnidentifiedImageError as error:
+        raise UnreadableError(_why_unreadable(file)) from error
 
 
 def _transpose(image: Image.Image) -> Image.Transpose | None:
@@ -179,8 +193,6 @@ def opened(source: Source, name: str) -> Iterator[Opened]:
         raise type(error)(f"{name}: {error}") from error
     except Image.DecompressionBombError as error:
         raise TooLargeError(f"{name}: the picture is {too_many}") from error
-    except UnidentifiedImageError as error:
-        raise UnreadableError(f"{name}: not a picture. Use JPEG, PNG, TIFF, WebP, AVIF or HEIC.") from error
     except MemoryError:
         raise
     except Exception as error:  # decoders raise many kinds

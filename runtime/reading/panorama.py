@@ -1,12 +1,15 @@
 """A picture placed on the sphere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
+import cv2
 import numpy as np
 
 from sccm.geometry.sphere import Array, look, to_rays, to_uv
 
 MASK_GREY = 128  # what the network is shown, and was trained to ignore, where there is no picture
+Partial = Literal["no_sky", "no_ground", "centred"]  # what a full circle that is wider than 2:1 leaves out
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,13 @@ class Panorama:
     placement: Placement = Placement()
     down: Array | None = None  # the direction of gravity, if GPano tags give it
     gps: tuple[float, float] | None = None  # latitude and longitude
+    detail: Array | None = None  # the upload itself in grey, where it is sharper than `pixels`
+
+    def without(self, cells: Array) -> "Panorama":
+        """With the true cells of a (rows, 2 rows) map masked too."""
+        valid = ~cells if self.valid is None else self.valid & ~cells
+        pixels = cv2.copyTo(self.pixels, valid.view(np.uint8), np.full_like(self.pixels, MASK_GREY))
+        return replace(self, pixels=pixels, valid=valid)
 
     def to_pixels(self, rays: Array) -> Array:
         """(..., 3) rays to the upload's (x, y), in which the first pixel's centre is (0.5, 0.5)."""

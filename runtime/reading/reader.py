@@ -4,16 +4,19 @@ import cv2
 import numpy as np
 
 from sccm.base.errors import InputError
-from sccm.geometry.sphere import Array
+from sccm.geometry.sphere import Array, cell_centres, resize
 from sccm.runtime.reading import gpano
-from sccm.runtime.reading.decoding import Source, opened
-from sccm.runtime.reading.panorama import MASK_GREY, Panorama, Placement
+from sccm.runtime.reading.decoding import Opened, Source, opened
+from sccm.runtime.reading.layouts import refuse_other_layouts
+from sccm.runtime.reading.panorama import Panorama, Partial, Placement
 
 MIN_SIZE = (64, 32)
+DETAIL_COLUMNS = 4096  # a picture is halved until the whole sphere would be no wider
 _KEPT = 250  # of 255: a cell is valid only if nearly all that it covers is
+_SHARE_ABOVE = {"no_sky": 1.0, "no_ground": 0.0, "centred": 0.5}  # of what a partial panorama lacks
 
 
-def _place(size: tuple[int, int], tags: dict[str, str], full_sphere: bool) -> Placement:
+def _place(size: tuple[int, int], tags: dict[str, str], full_sphere: bool, partial: Partial | None) -> Placement:
     width, height = size
     if width < MIN_SIZE[0] or height < MIN_SIZE[1]:
         raise InputError(f"{width}x{height} is too small to match; the least is {MIN_SIZE[0]}x{MIN_SIZE[1]}.")
@@ -21,11 +24,33 @@ def _place(size: tuple[int, int], tags: dict[str, str], full_sphere: bool) -> Pl
         return placement
     if full_sphere or abs(width / height / 2 - 1) <= gpano.ASPECT_TOLERANCE:
         return Placement()
+    if partial and (share := 2 * height / width) < 1:
+        return Placement(top=(1 - share) * _SHARE_ABOVE[partial], height=share)
     tagged = "GPano crop tags that do not fit it" if "FullPanoWidthPixels" in tags else "no GPano crop tags"
+    hints = {
+        "If it goes all the way round but lacks the sky, as a drone's does, set partial to no_sky "
+        "(or no_ground, or centred). ": width > 2 * height,
+        "If it is top-bottom stereo, crop it to one eye. ": width == height,
+        "If it is side-by-side stereo, crop it to one eye. ": width == 4 * height,
+    }
     raise InputError(
-        f"{width}x{height} is not 2:1 and has {tagged}, so it is not an equirectangular panorama. "
-        "If it does cover 360 x 180 degrees, set full_sphere. Ordinary photos cannot be matched."
+        f"{width}x{height} is not 2:1 and has {tagged}, so it is not a whole equirectangular panorama. "
+        + "".join(hint for hint, fits in hints.items() if fits)
+        + "If it does cover 360 x 180 degrees, set full_sphere. Ordinary photos cannot be matched."
     )
+
+
+def _decode(picture: Opened, width: int, height: int, detail_columns: float) -> tuple[Array, Array | None, Array | None]:
+    """The pixels and their opacity at the given size, and a grey copy of up to `detail_columns` if that is sharper."""
+    factor = 1
+    while detail_columns and picture.size[0] > factor * detail_columns:
+        factor *= 2
+    sharp = picture.size[0] // factor, picture.size[1] // factor
+    if not detail_columns or sharp[0] <= width or not height <= sharp[1] <= DETAIL_COLUMNS:
+        return *picture.decode(width, height), None
+    pixels, opacity = picture.decode(*sharp)
+    opacity = None if opacity is None else resize(opacity, height, width)
+    return resize(pixels, height, width), opacity, cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
 
 
 def _read_mask(source: Source, name: str, width: int, height: int) -> Array:
@@ -66,14 +91,22 @@ def read_panorama(
     rows: int = 512,
     full_sphere: bool = False,
     names: tuple[str, str] | None = None,
+    partial: Partial | None = None,
+    ignore_below: float | None = None,
+    detail: bool = False,
 ) -> Panorama:
-    """Read a picture onto a sphere of `rows` x 2 `rows`. Errors call the two by `names`, or by their paths."""
+    """Read a picture onto a sphere of `rows` x 2 `rows`. Errors call the two by `names`, or by their paths.
+
+    `ignore_below` is in degrees under the horizon. With `detail`, a sharper grey copy is kept.
+    """
     image_name, mask_name = names or (name_of(image, "image"), name_of(mask, "mask"))
     with opened(image, image_name) as picture:
         tags, gps = gpano.read_tags(picture.xmp), picture.gps()
-        place = _place(picture.size, tags, full_sphere)
+        place = _place(picture.size, tags, full_sphere, partial)
         width, height = max(1, round(place.width * 2 * rows)), max(1, round(place.height * rows))
-        pixels, kept = picture.decode(width, height)
+        pixels, kept, sharp = _decode(picture, width, height, detail * DETAIL_COLUMNS * place.width)
+        if place == Placement():
+            refuse_other_layouts(pixels)
     if mask is not None:
         from_mask = _read_mask(mask, mask_name, width, height)
         kept = from_mask if kept is None else np.minimum(kept, from_mask)
@@ -81,11 +114,11 @@ def read_panorama(
         pixels, kept = _placed(
             pixels, np.full((height, width), 255, np.uint8) if kept is None else kept, place, rows
         )
-    valid = None
-    if kept is not None and kept.min() < _KEPT:
-        valid = kept >= _KEPT
-        pixels = cv2.copyTo(pixels, valid.view(np.uint8), np.full_like(pixels, MASK_GREY))
-    return Panorama(pixels, valid, picture.size, place, gpano.down(tags), gps)
+    ignored = np.zeros((rows, 2 * rows), bool) if kept is None else kept < _KEPT
+    if ignore_below is not None:
+        ignored[90 * cell_centres(rows) > ignore_below] = True
+    panorama = Panorama(pixels, None, picture.size, place, gpano.down(tags), gps, sharp)
+    return panorama.without(ignored) if ignored.any() else panorama
 
 
 def name_of(source: object, fallback: str) -> str:
