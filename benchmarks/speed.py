@@ -17,14 +17,15 @@ from sccm import samples
 from sccm.base.errors import SccmError, require
 from sccm.base.machine import peak_megabytes
 from sccm.base.progress import say
+from sccm.base.spec import Backend
 from sccm.geometry.pose import estimate_motion
-from sccm.geometry.sphere import to_rays
+from sccm.geometry.sphere import Array, to_rays
 from sccm.models import as_export, open_for_evaluation
 from sccm.runtime.pipeline import Options, Pipeline, Quality
 from sccm.runtime.reading.reader import read_panorama
 from sccm.runtime.timing import Stopwatch
 
-STAGES = ("read", "encode", "match", "search", "align", "pose", "sample")
+STAGES = ("read", "fixed", "encode", "match", "search", "align", "pose", "sample", "polish")
 Row = dict[str, Any]
 
 
@@ -42,18 +43,40 @@ def _measure(run: Callable[[], dict[str, float]], repeats: int) -> Row:
     rows = []
     for _ in range(repeats):
         start = time.perf_counter()
-        rows.append(run() | {"total": time.perf_counter() - start})
+        row = run() | {"total": time.perf_counter() - start}
+        rows.append(row | {"outside graphs": row["total"] - row["graphs"]})
     medians = {
-        name: round(1000 * statistics.median(row.get(name, 0) for row in rows)) for name in ("total", *STAGES)
+        name: round(1000 * statistics.median(row.get(name, 0) for row in rows))
+        for name in ("total", "outside graphs", *STAGES)
     }
     return medians | {"peak MB": round(peak_megabytes())}
 
 
+class _Timed:
+    """A backend that adds up the time inside its graphs."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self.watch = backend, Stopwatch()
+        self.name, self.device, self.spec = backend.name, backend.device, backend.spec
+
+    def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
+        with self.watch("graphs"):
+            return self._backend.run(graph, inputs)
+
+    def close(self) -> None:
+        self._backend.close()
+
+
 def _ours(model: Path | None, backend: str, repeats: int) -> dict[str, Row]:
-    pipeline, pair = Pipeline(open_for_evaluation(model, backend)), uploads()
+    timed, pair = _Timed(open_for_evaluation(model, backend)), uploads()
+    pipeline = Pipeline(timed)
+
+    def run(quality: Quality) -> dict[str, float]:
+        timed.watch = Stopwatch()
+        return pipeline.match(pair, options=Options(quality=quality)).timings | timed.watch.seconds
 
     def measure(quality: Quality) -> Row:
-        return _measure(lambda: pipeline.match(pair, options=Options(quality=quality)).timings, repeats)
+        return _measure(lambda: run(quality), repeats)
 
     return {f"{backend}, fast": measure("fast"), f"{backend}, standard": measure("standard")}
 
@@ -78,7 +101,7 @@ def _xfeat(_: Path | None, name: str, repeats: int) -> dict[str, Row]:
         with watch("pose"):
             rays_a, rays_b = (to_rays((np.asarray(side) + 0.5) / [512, 256] - 1) for side in points)
             estimate_motion(rays_a, rays_b)
-        return watch.seconds
+        return watch.seconds | {"graphs": watch.seconds["encode"] + watch.seconds["match"]}
 
     with contextlib.redirect_stdout(io.StringIO()):
         return {name: _measure(run, repeats)}

@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, cell_centres, length, look, unit
+from sccm.geometry.sphere import Array, cell_centres, length, quick_look, unit
 
 LINES, POLAR_SAMPLES = 128, 512  # over the lower half of the cylinder, and along each line
 REACH, STEP = 10.0, 0.04  # of u
@@ -48,8 +48,8 @@ def _texture(picture: Array, valid: Array | None, frame: Array) -> Array:
     """(LINES, SAMPLES) changes of brightness along each line, at even contrast. Zero where masked."""
     rays, to_steps = _half_sphere()
     rays = rays @ frame.astype(np.float32)
-    grey = np.log(look(cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY), rays).astype(np.float32) + 16)
-    seen = np.ones_like(grey) if valid is None else look(valid.astype(np.uint8), rays, nearest=True)
+    grey = np.log(quick_look(cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY), rays).astype(np.float32) + 16)
+    seen = np.ones_like(grey) if valid is None else quick_look(valid.astype(np.uint8), rays, nearest=True)
     grey, seen = (((part[::2] + part[1::2]) * np.float32(0.5)) @ to_steps for part in (grey, seen))
     seen = (seen > 0.99).astype(np.float32)
     detail = (grey - _along_lines(grey * seen, 4) / (_along_lines(seen, 4) + 1e-6)) * seen

@@ -7,7 +7,7 @@ of x. That match lies on the epipolar plane of x, so f lies on a line.
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, dot, length, unit
+from sccm.geometry.sphere import Array, cross, dot, length, unit
 
 CHANNELS = 7
 EPIPOLE_SINE = 0.08  # nearer to an epipole the guide fades, since a small error of the pose swings the line
@@ -21,9 +21,9 @@ def guide_of(start: Array, at_infinity: Array, epipole: Array, cell: float) -> A
     the line's unit normal (2) and its offset in cells, so that normal . f + offset = 0; the start's stretch along
     the epipolar plane (2) and across it; and its parallax.
     """
-    across = np.cross(at_infinity, epipole)
+    across = cross(at_infinity, epipole)
     sine, normal = length(across), unit(across)
-    along = np.cross(normal, start)
+    along = cross(normal, start)
     slopes = [np.gradient(start, axis=axis) / cell for axis in (-2, -3)]
     rise, stretch = (np.stack([dot(way, slope) for slope in slopes], -1) for way in (normal, along))
     steepness = np.sqrt((rise * rise).sum(-1) + 0.01)

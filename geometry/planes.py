@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, dot, length, ray_grid, resize, row_areas, unit
+from sccm.geometry.sphere import Array, cross, dot, length, ray_grid, resize, row_areas, unit
 from sccm.geometry.warp import Warp, blurred
 
 ROWS = 32
@@ -45,8 +45,8 @@ class _Cells(NamedTuple):
 def triangulate(rays: Array, matches: Array, motion: Motion) -> tuple[Array, Array]:
     """Inverse depths, and the radians that each match moves for a unit of inverse depth."""
     assert motion.translation is not None
-    turned, across = rays @ motion.rotation.T, np.cross(matches, motion.translation)
-    inverse_depth = -dot(np.cross(matches, turned), across) / (dot(across, across) + 1e-6)
+    turned, across = rays @ motion.rotation.T, cross(matches, motion.translation)
+    inverse_depth = -dot(cross(matches, turned), across) / (dot(across, across) + 1e-6)
     return inverse_depth, length(across) / (
         length(turned + inverse_depth[..., None] * motion.translation) + 1e-6
     )

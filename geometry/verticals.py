@@ -1,4 +1,4 @@
-"""Finding gravity from a panorama's own edges: upright ones lie on great circles through it."""
+"""Finding gravity and the walls' heading from a panorama's own edges, whose great circles run through them."""
 
 import functools
 
@@ -21,7 +21,7 @@ def _candidates() -> Array:
     return np.column_stack([ring * np.cos(angle), y, ring * np.sin(angle)]).astype(np.float32)
 
 
-def _edge_normals(pixels: Array, valid: Array | None) -> Array:
+def edge_normals(pixels: Array, valid: Array | None) -> Array:
     """The normals of the great circles along the straightest, strongest edges."""
     grey = np.sqrt(cv2.cvtColor(resize(pixels, ROWS), cv2.COLOR_RGB2GRAY).astype(np.float32))
     areas = row_areas(ROWS)[:, None]
@@ -43,7 +43,19 @@ def _edge_normals(pixels: Array, valid: Array | None) -> Array:
 
 def find_down(pixels: Array, valid: Array | None = None) -> Array | None:
     """The vanishing point of upright edges in the lower hemisphere, or None if none stands out."""
-    normals, candidates = _edge_normals(pixels, valid), _candidates()
+    return down_of(edge_normals(pixels, valid))
+
+
+def heading_of(normals: Array) -> float:
+    """Degrees from 0 to 90 at which most level edges vanish, given their normals in a levelled frame."""
+    slanted = normals[np.abs(normals[:, 1]) > 0.15]  # the rest may be upright edges
+    steepness, headings = np.hypot(slanted[:, 0], slanted[:, 2]), np.arange(0, 90, 0.5, dtype=np.float32)
+    misses = np.abs(np.sin(2 * (np.arctan2(slanted[:, 0], slanted[:, 2]) - np.radians(headings)[:, None])))
+    return float(headings[((1 - misses * steepness / 0.06).clip(0) @ steepness**2).argmax()])
+
+
+def down_of(normals: Array) -> Array | None:
+    candidates = _candidates()
     if len(normals) < 100:
         return None
     votes = (1 - np.abs(candidates @ normals.T) / np.float32(0.06)).clip(0).sum(1)

@@ -1,22 +1,25 @@
 """A dense warp, held as unit rays so that it has no seam."""
 
+import math
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, dot, length, ray_grid, to_uv, unit
-from sccm.geometry.sphere import sample as sample_chart
+from sccm.geometry.sphere import Array, dot, length, quick_look, ray_grid, turned, unit
 
 MIN_EPIPOLE_SINE = 0.1  # nearer to an epipole, a small error of the pose swings the line far
 
 
 def enclose(values: Array, margin: int = 1) -> Array:
     """Continue an (H, W, ...) map by one cell across each pole and `margin` cells across the seam."""
-    over_poles = np.roll(values[[0, -1]], values.shape[1] // 2, axis=1)
-    tall = np.concatenate([over_poles[:1], values, over_poles[1:]])
-    return np.concatenate([tall[:, -margin:], tall, tall[:, :margin]], axis=1)
+    rows, columns = values.shape[:2]
+    wide = np.empty((rows + 2, columns + 2 * margin, *values.shape[2:]), values.dtype)
+    tall = wide[:, margin:-margin]
+    tall[1:-1], tall[[0, -1]] = values, np.roll(values[[0, -1]], columns // 2, axis=1)
+    wide[:, :margin], wide[:, -margin:] = tall[:, -margin:], tall[:, :margin]
+    return wide
 
 
 def enlarge(values: Array, factor: int, margin: int = 0) -> Array:
@@ -36,9 +39,7 @@ def blurred(values: Array, sigma: float) -> Array:
 
 def interpolate(values: Array, rays: Array) -> Array:
     """A map's values along (..., 3) rays, interpolated across the seam and the poles."""
-    rows, columns = values.shape[:2]
-    inside = to_uv(rays) * np.array([columns / (columns + 2), rows / (rows + 2)], np.float32)
-    return sample_chart(enclose(values), inside)
+    return quick_look(enclose(values), rays, rim=1)
 
 
 @dataclass(frozen=True)
@@ -57,17 +58,28 @@ class Warp:
 
     def at(self, rays: Array) -> tuple[Array, Array]:
         """Where (..., 3) rays go, and how certainly."""
-        return unit(interpolate(self.rays, rays)), interpolate(self.certainty, rays)
+        both = interpolate(
+            cv2.merge([np.asarray(part, np.float32) for part in (self.rays, self.certainty)]), rays
+        )
+        return unit(np.ascontiguousarray(both[..., :3])), both[..., 3].copy()
 
     def resized(self, rows: int) -> "Warp":
         if rows == self.rows:
             return self
+        if rows > self.rows and rows % self.rows == 0:
+            rays, certainty = (enlarge(part, rows // self.rows) for part in (self.rays, self.certainty))
+            return Warp(unit(rays), certainty)
         if rows > self.rows:
             return Warp(*self.at(ray_grid(rows, 2 * rows)))
         rays, certainty = (
             cv2.resize(part, (2 * rows, rows), interpolation=cv2.INTER_AREA)
             for part in (self.rays, self.certainty)
         )
+        return Warp(unit(rays), certainty)
+
+    def thinned(self, rows: int) -> "Warp":
+        """As `resized` to a smaller size, but quicker: only the cells around each new centre count."""
+        rays, certainty = (cv2.resize(part, (2 * rows, rows)) for part in (self.rays, self.certainty))
         return Warp(unit(rays), certainty)
 
     def unturned(self, source: Array | None, target: Array | None) -> "Warp":
@@ -79,24 +91,29 @@ class Warp:
 
     def checked_by(self, backward: "Warp", degrees: float) -> "Warp":
         """Certainty lowered where the way back misses its start by about `degrees` or more."""
-        miss = length(backward.at(self.rays)[0] - ray_grid(*self.certainty.shape)) / np.radians(degrees)
-        return Warp(self.rays, np.asarray(self.certainty / (1 + miss**4), np.float32))
+        miss = length(backward.at(self.rays)[0] - ray_grid(*self.certainty.shape)) / math.radians(degrees)
+        return Warp(self.rays, np.asarray(self.certainty / (1 + np.square(miss * miss)), np.float32))
 
     def held_to(self, motion: Motion, degrees: float) -> "Warp":
         """Matches within about `degrees` of their epipolar lines moved onto them. Those farther off stay."""
         if motion.translation is None:
             return self
-        across = np.cross(motion.translation, ray_grid(*self.certainty.shape) @ motion.rotation.T)
+        across = turned(ray_grid(*self.certainty.shape), motion.essential.T)
         normal = unit(across)
         miss = dot(normal, self.rays)
-        pull = (length(across) > MIN_EPIPOLE_SINE) / (1 + (miss / np.radians(degrees)) ** 4)
+        pull = (length(across) > MIN_EPIPOLE_SINE) / (1 + np.square(np.square(miss / math.radians(degrees))))
         return Warp(unit(self.rays - (pull * miss)[..., None] * normal).astype(np.float32), self.certainty)
 
     def or_else(self, other: "Warp", motion: Motion | None = None, lead: float = 0.03) -> "Warp":
         """The other warp wherever it is more certain by `lead` over a few cells, and in line with `motion`."""
         better = blurred(other._merit(motion) - self._merit(motion), 1.5) > lead
-        rays = np.where(better[..., None], other.rays, self.rays)
-        return Warp(rays, np.where(better, other.certainty, self.certainty))
+        return self.where(better, other)
+
+    def where(self, cells: Array, other: "Warp") -> "Warp":
+        """The other warp in the true cells of a map of any size."""
+        chosen = cv2.resize(cells.view(np.uint8), self.certainty.shape[::-1], interpolation=cv2.INTER_NEAREST)
+        rays = cv2.copyTo(other.rays.astype(self.rays.dtype, copy=False), chosen, self.rays.copy())
+        return Warp(rays, np.where(chosen, other.certainty, self.certainty))
 
     def _merit(self, motion: Motion | None) -> Array:
         if motion is None:

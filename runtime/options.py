@@ -37,4 +37,6 @@ class Options:
             raise InputError("partial and full_sphere contradict each other. Set one of them.")
         below = self.ignore_below
         if below is not None and not (isinstance(below, int | float | np.number) and 0 <= below <= 90):
-            raise InputError("ignore_below must be from 0 to 90: the degrees under the horizon, without a minus.")
+            raise InputError(
+                "ignore_below must be from 0 to 90: the degrees under the horizon, without a minus."
+            )

@@ -7,7 +7,7 @@ import numpy as np
 
 from sccm.base.errors import InputError
 from sccm.base.spec import Backend
-from sccm.geometry.sphere import Array, to_uv
+from sccm.geometry.sphere import Array
 from sccm.runtime.matching.correspondence import (
     EVEN_SUPPORT,
     POSE_MATCHES,
@@ -15,6 +15,7 @@ from sccm.runtime.matching.correspondence import (
     correspond,
     reverse,
 )
+from sccm.runtime.matching.polishing import carried, polished
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, MAX_MATCHES, Options, Quality
@@ -22,6 +23,7 @@ from sccm.runtime.reading.decoding import Source
 from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.reading.reader import name_of, read_panorama
 from sccm.runtime.timing import Stopwatch
+from sccm.runtime.writing.composing import compose
 from sccm.runtime.writing.result import MatchResult
 
 __all__ = [
@@ -60,30 +62,32 @@ def _checked_points(points: Any, panorama: Panorama) -> Array:
 
 
 def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: Any = None) -> MatchResult:
-    points = None if points_a is None else _checked_points(points_a, a.panorama)
-    found = correspond(a, b, options, watch)
-    backward = reverse(a, b, found, options.quality, watch) if options.symmetric and options.dense else None
-    with watch("sample"):
-        rays_a, rays_b, confidence = sample_matches(
-            found.warp, options.num_matches, int(options.seed) % 2**63
-        )
-        more: dict[str, Any] = {"inliers": np.zeros(0, bool)}
-        if motion := found.motion:
-            inliers = motion.errors(rays_a, rays_b) < INLIER_DEGREES[options.quality]
-            more = {"inliers": inliers, "rotation": motion.rotation, "translation": motion.translation}
-        if options.dense:
-            more |= {"warp": to_uv(found.warp.rays), "certainty": found.warp.certainty}
-        if backward:
-            more |= {"warp_ba": to_uv(backward.rays), "certainty_ba": backward.certainty}
-        if points is not None:
-            sources = a.panorama.to_rays(points)
-            targets, certainty = found.warp.at(sources)
-            certainty = certainty.clip(0, 1) * (a.panorama.covers(sources) & b.panorama.covers(targets))
-            more |= {"points_b": b.panorama.to_pixels(targets), "points_certainty": certainty}
-        pixels = a.panorama.to_pixels(rays_a), b.panorama.to_pixels(rays_b)
-    return MatchResult(
-        found.status, found.score, rays_a, rays_b, *pixels, confidence, **more, timings=watch.seconds
+    """A request from top to bottom, once its pictures are read."""
+    asked = (
+        np.zeros((0, 3), np.float32)
+        if points_a is None
+        else a.panorama.to_rays(_checked_points(points_a, a.panorama))
     )
+    found = correspond(a, b, options, watch, rays_a=asked)
+    backward = reverse(a, b, found, options.quality, watch) if options.symmetric and options.dense else None
+    a, b = found.unfixed or (a, b)
+    with watch("sample"):
+        matches = sample_matches(found.warp, options.num_matches, int(options.seed) % 2**63)
+        points = carried(a, b, found.warp, asked)
+    if options.quality == "standard":
+        with watch("polish"):
+            matches, points = (polished(a, b, found.warp, part) for part in (matches, points))
+    with watch("sample"):
+        return compose(
+            a.panorama,
+            b.panorama,
+            found,
+            backward,
+            matches,
+            None if points_a is None else points,
+            options,
+            watch,
+        )
 
 
 class Pipeline:
@@ -93,13 +97,23 @@ class Pipeline:
         self.backend = backend
         self._reader = ThreadPoolExecutor(thread_name_prefix="sccm-read")
 
-    def read(self, image: Source, mask: Source | None, side: str, options: Options) -> View:
+    def read(
+        self, image: Source, mask: Source | None, side: str, options: Options, detail: bool = True
+    ) -> View:
         spec = self.backend.spec
         rows = spec.rows if options.quality == "fast" else spec.picture_rows
         names = name_of(image, f"image_{side}"), name_of(mask, f"mask_{side}")
-        view = View(
-            self.backend, read_panorama(image, mask, rows=rows, full_sphere=options.full_sphere, names=names)
+        panorama = read_panorama(
+            image,
+            mask,
+            rows=rows,
+            full_sphere=options.full_sphere,
+            names=names,
+            partial=options.partial,
+            ignore_below=options.ignore_below,
+            detail=detail and options.quality == "standard",
         )
+        view = View(self.backend, panorama)
         if not view.is_blank and options.quality == "standard" and spec.guided:
             view.level  # noqa: B018  # computed here, where the two pictures work in parallel
         return view

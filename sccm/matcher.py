@@ -5,6 +5,7 @@ from typing import Any, Self
 from sccm.models import ModelPath, open_model
 from sccm.runtime.pipeline import Options, Pipeline, Quality
 from sccm.runtime.reading.decoding import Source
+from sccm.runtime.reading.panorama import Partial
 from sccm.runtime.writing.result import MatchResult
 
 
@@ -52,12 +53,15 @@ class Matcher:
         full_sphere: bool = False,
         symmetric: bool = False,
         points_a: Any = None,
+        partial: Partial | None = None,
+        ignore_below: float | None = None,
     ) -> MatchResult:
         """Pictures and masks are paths, bytes, open files, PIL images or RGB arrays. See docs/api.md.
 
         `points_a` is (M, 2) pixels of A to find in B. `symmetric` adds the warp from B to A.
+        `partial` places a full circle that lacks its sky or ground. `ignore_below` is in degrees under the horizon.
         """
-        options = Options(num_matches, seed, quality, dense, full_sphere, symmetric)
+        options = Options(num_matches, seed, quality, dense, full_sphere, symmetric, partial, ignore_below)
         return self.pipeline.match((a, b), (mask_a, mask_b), options, points_a)
 
     def close(self) -> None:

@@ -19,6 +19,7 @@ from sccm.runtime.collection.linking import Link, Linker, Record
 from sccm.runtime.collection.mapping import map_database, write_database
 from sccm.runtime.collection.store import Store
 from sccm.runtime.pipeline import Options, Quality
+from sccm.runtime.reading.panorama import Partial
 
 Folder = str | os.PathLike[str]
 SHOWN_ALIKE = 10
@@ -66,12 +67,14 @@ def _read_images(
 ) -> dict[str, str]:
     """The key of each usable picture, by name."""
     settings = f"{matcher.export.checkpoint_sha256} {options.quality} {options.full_sphere} {keypoints}"
+    if options.partial or options.ignore_below is not None:  # stored keys were made without these
+        settings += f" {options.partial} {options.ignore_below}"
     keys = {}
     for entry in track(entries, "Reading", len(entries)):
         key = entry.key(settings)
         if not store.has(key):
             try:
-                view = matcher.pipeline.read(entry.path, entry.mask, "a", options)
+                view = matcher.pipeline.read(entry.path, entry.mask, "a", options, detail=False)
             except InputError as error:
                 report.skipped[entry.name] = str(error).removeprefix(f"{entry.path}: ")
                 continue
@@ -114,9 +117,14 @@ def reconstruct(
     full_sphere: bool = False,
     model: ModelPath = None,
     backend: str = "auto",
+    partial: Partial | None = None,
+    ignore_below: float | None = None,
 ) -> Report:
     """As `sccm reconstruct`. Running it again on the same `out` redoes only what is new or changed."""
-    folder, out, options = Path(folder), Path(out), Options(quality=quality, full_sphere=full_sphere)
+    folder, out = Path(folder), Path(out)
+    options = Options(
+        quality=quality, dense=False, full_sphere=full_sphere, partial=partial, ignore_below=ignore_below
+    )
     if pairs not in pairing.STRATEGIES and not Path(pairs).is_file():
         raise InputError(
             f"--pairs must be one of {', '.join(pairing.STRATEGIES)}, or a file; {pairs} is neither."

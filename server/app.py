@@ -101,6 +101,7 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     def ready() -> Loaded:
         if not isinstance(app.state.loaded, Loaded):
             raise queue.busy("The model is still loading.")
+        queue.suit(app.state.loaded.info["backend"])
         return app.state.loaded
 
     @app.post("/match", dependencies=keyed, responses=_MATCH_RESPONSES, openapi_extra=schemas.match_request())

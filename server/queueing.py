@@ -12,9 +12,11 @@ from typing import TypeVar
 from fastapi import HTTPException, Request
 from starlette.requests import ClientDisconnect
 
+from sccm.base.machine import usable_cores
 from sccm.server.settings import Settings
 
 T = TypeVar("T")
+MOST_GPU_WORKERS = 8
 
 
 async def _until_gone(request: Request) -> None:
@@ -27,16 +29,24 @@ class WorkQueue:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._usual_seconds = settings, 1.0
-        self.threads = ThreadPoolExecutor(settings.workers, "sccm-match")
+        self.workers = settings.workers
+        self.threads = ThreadPoolExecutor(max(settings.workers, MOST_GPU_WORKERS), "sccm-match")
         self._free = asyncio.Semaphore(settings.workers)
         self.held = self.uploading = 0  # held: running or waiting
 
+    def suit(self, backend: str) -> None:
+        """A GPU would stand idle during the CPU's share of a request, so each core feeds it a pair."""
+        if backend in ("tensorrt", "cuda") and "workers" not in self._settings.model_fields_set:
+            while self.workers < min(max(usable_cores(), 2), MOST_GPU_WORKERS):
+                self.workers += 1
+                self._free.release()
+
     def busy(self, reason: str) -> HTTPException:
-        seconds = max(1, math.ceil(self.held * self._usual_seconds / self._settings.workers))
+        seconds = max(1, math.ceil(self.held * self._usual_seconds / self.workers))
         return HTTPException(503, f"{reason} Try again in {seconds} s.", {"Retry-After": str(seconds)})
 
     def _refuse_if_full(self) -> None:
-        if self.held >= self._settings.workers + self._settings.queue:
+        if self.held >= self.workers + self._settings.queue:
             raise self.busy("The queue is full.")
 
     @contextlib.contextmanager

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from sccm.runtime.pipeline import MAX_MATCHES, Quality
-from sccm.runtime.writing.result import Status
+from sccm.runtime.reading.panorama import Partial
+from sccm.runtime.writing.result import WARNINGS, Status
 
 FILE_PARTS = {
     "image_a": "An equirectangular panorama: JPEG, PNG, TIFF, WebP, AVIF or HEIC.",
@@ -27,6 +28,13 @@ class MatchFields(BaseModel):
     format: Literal["json", "npz"] = "json"
     dense: bool = Field(True, description="`false` leaves out the warp and the certainty.")
     full_sphere: bool = Field(False, description="A picture that is not 2:1 still covers 360 x 180 degrees.")
+    partial: Partial | None = Field(
+        None,
+        description="What an untagged full circle that is wider than 2:1 leaves out; a drone's is `no_sky`.",
+    )
+    ignore_below: float | None = Field(
+        None, ge=0, le=90, description="Ignore everything more than this many degrees under the horizon."
+    )
     symmetric: bool = Field(False, description="Also return the warp from B to A.")
     previews: bool = Field(
         False, description="With `json`, also return both pictures as placed on the sphere."
@@ -52,6 +60,10 @@ class MatchResponse(BaseModel):
     inliers: list[bool] = Field(description="The matches that agree with the pose.")
     rotation: list[Vector] | None = Field(description="X_b = rotation @ X_a + translation.")
     translation: Vector | None = Field(description="Of length 1; only when the status is `ok`.")
+    pose_confidence: float | None = Field(description="The chance that the pose is within 5 degrees.")
+    warnings: list[str] = Field(
+        description=" ".join(f"`{name}`: {words}" for name, words in WARNINGS.items())
+    )
     warp: PackedArray | None = Field(description="(H, W, 2): each cell of A's sphere as (u, v) in B.")
     certainty: PackedArray | None = Field(description="(H, W), from 0 to 1.")
     warp_ba: PackedArray | None

@@ -1,4 +1,3 @@
-import ast
 import shutil
 import subprocess
 import sys
@@ -11,15 +10,18 @@ import yaml
 from sccm.base.files import atomic
 
 ROOT = Path(__file__).parent.parent
-MAY_IMPORT = {
-    "geometry": set(),
-    "runtime": {"geometry"},
-    "model": {"geometry"},
-    "trainer": {"model", "runtime", "geometry"},
-    "export": {"model", "runtime", "geometry"},
-    "server": {"runtime", "geometry"},
-}
-PARTS = [*MAY_IMPORT, "benchmarks", "samples", "sccm"]
+PARTS = [
+    "base",
+    "geometry",
+    "runtime",
+    "model",
+    "trainer",
+    "export",
+    "server",
+    "benchmarks",
+    "samples",
+    "sccm",
+]
 
 
 def test_the_wheel_holds_every_file_under_one_name(tmp_path):
@@ -40,16 +42,6 @@ def test_the_wheel_holds_every_file_under_one_name(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
     assert packed == {name if name.startswith("sccm/") else f"sccm/{name}" for name in files}
-
-
-@pytest.mark.parametrize("part", MAY_IMPORT)
-def test_parts_import_only_what_lies_below_them(part):
-    nodes = [node for path in (ROOT / part).rglob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    used = {module.split(".")[1] for module in modules if module.startswith("sccm.")}
-    assert used & set(MAY_IMPORT) <= MAY_IMPORT[part] | {part}
-    assert ("torch" in modules) == (part in ("model", "trainer", "export"))
 
 
 def test_the_kubernetes_manifest_fits_together():

@@ -1,4 +1,4 @@
-"""OpenVINO, with bf16 for the heavy layers and fp32 for everything that holds a coordinate."""
+"""OpenVINO. Where the processor has bf16, the heavy layers use it; whatever holds a coordinate stays fp32."""
 
 import platform
 import sys
@@ -61,7 +61,7 @@ def _lower_precision(openvino: Any, model: Any) -> None:
 
 
 class OpenVINOBackend:
-    name, device = "openvino", "cpu (bf16)"
+    name = "openvino"
 
     def __init__(self, export: Export, threads: int | None = None) -> None:
         if (export.spec.preset, export.precision) != ("compact", "fp32"):
@@ -70,11 +70,12 @@ class OpenVINOBackend:
             )
         openvino = _import_openvino()
         core = openvino.Core()
-        is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-        if not is_x86 or "BF16" not in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES"):
-            raise UnavailableError("The openvino backend needs an x86 processor with bf16. Use cpu.")
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            raise UnavailableError("The openvino backend needs an x86 processor. Use cpu.")
+        has_bf16 = "BF16" in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+        self.device = "cpu (bf16)" if has_bf16 else "cpu"
         settings = {
-            "INFERENCE_PRECISION_HINT": openvino.Type.dynamic,
+            "INFERENCE_PRECISION_HINT": openvino.Type.dynamic if has_bf16 else openvino.Type.f32,
             "INFERENCE_NUM_THREADS": threads or usable_cores(),
             "ENABLE_CPU_PINNING": False,
         }
@@ -82,7 +83,8 @@ class OpenVINOBackend:
         for graph in self.spec.graphs:
             try:
                 model = core.read_model(export.graph(graph))
-                _lower_precision(openvino, model)
+                if has_bf16:
+                    _lower_precision(openvino, model)
                 self._requests[graph] = core.compile_model(model, "CPU", settings).create_infer_request()
             except RuntimeError as error:
                 raise ModelError(f"OpenVINO cannot load {export.graph(graph)}: {error}") from error

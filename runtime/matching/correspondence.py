@@ -1,21 +1,26 @@
-"""A pair's dense match: the search, its refinement, the pose and the verdict."""
+"""A pair's dense match: what is fixed to the camera, the search, its refinement, the pose and the verdict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sccm.geometry.pose import Motion, estimate_motion
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
 from sccm.runtime.matching import search
-from sccm.runtime.matching.refining import refine
-from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.confidence import DOUBTFUL, shipped_judge
+from sccm.runtime.matching.evidence import Evidence, weigh
+from sccm.runtime.matching.fixed import Suspects
+from sccm.runtime.matching.refining import POSE_MATCHES, at_full_size, fitted, merged, refine, sharpened
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, Options, Quality
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.writing.result import Status
+from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, Status
 
-POSE_MATCHES = 2000
-EVEN_SUPPORT = 0.02  # the support at which the score is one half, and under which a pair is refused
+__all__ = ["EVEN_SUPPORT", "POSE_MATCHES", "Correspondence", "correspond", "reverse"]
+
+EVEN_SUPPORT = 0.02  # the support at which the score is one half
+HOPELESS = 0.25  # a pose with next to no support and less confidence than this is not worth refining
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,20 @@ class Correspondence:
     motion: Motion | None  # None: the two do not overlap
     score: float
     coarse: search.Attempt
+    confidence: float | None = None
+    unfixed: tuple[View, View] | None = None  # the two without what is fixed to the camera, if anything is
+    weighed: tuple[tuple[Motion, Evidence], ...] = field(default=(), repr=False)  # the last is the answer's
 
     @property
     def status(self) -> Status:
         if self.motion is None:
             return "no_overlap"
         return "rotation_only" if self.motion.translation is None else "ok"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        doubtful = self.confidence is not None and self.confidence < DOUBTFUL
+        return (DOUBTFUL_POSE,) * doubtful + (FIXED_REGION,) * (self.unfixed is not None)
 
 
 def _uncertain(warp: Warp, view: View, quality: Quality) -> Warp:
@@ -41,36 +54,62 @@ def _uncertain(warp: Warp, view: View, quality: Quality) -> Warp:
     return Warp(warp.resized(rows).rays, np.zeros((rows, 2 * rows), np.float32))
 
 
-def correspond(
-    a: View, b: View, options: Options, watch: Stopwatch, exhaustive: bool = True
-) -> Correspondence:
-    quality, seed = options.quality, int(options.seed) % 2**63
+def _searched(a: View, b: View, quality: Quality, watch: Stopwatch, exhaustive: bool) -> search.Attempt:
     if a.is_blank or b.is_blank:
         nothing = Warp.of_rotation(np.eye(3), 32, certainty=0)
-        return Correspondence(
-            _uncertain(nothing, a, quality), None, 0.0, search.Attempt(nothing, nothing, None, 0)
-        )
+        return search.Attempt(nothing, nothing, None, 0)
     if quality == "standard" and a.backend.spec.guided:
-        coarse = search.search(a, b, watch, exhaustive)
-    else:
-        coarse = search.attempt(a, b, (None, None), watch, with_motion=False)
-    support, motion, warp = coarse.support, None, coarse.forward
-    if support >= search.SOME_SUPPORT:
-        warp = refine(a, b, warp, coarse.motion, quality, watch)
-        with watch("pose"):
-            rays_a, rays_b, _ = sample_matches(warp, POSE_MATCHES, seed, sharpness=4, preference=a.cornerness)
-            motion = estimate_motion(rays_a, rays_b, INLIER_DEGREES[quality], seed)
-            fine_support = search.support_of(warp, a, b, motion, INLIER_DEGREES[quality]) if motion else 0
-            support = float(np.sqrt(support * fine_support))
-    score = support**2 / (support**2 + EVEN_SUPPORT**2)
+        return search.search(a, b, watch, exhaustive)
+    return search.attempt(a, b, (None, None), watch, with_motion=False)
+
+
+def _score(support: float) -> float:
+    return support**2 / (support**2 + EVEN_SUPPORT**2)
+
+
+def correspond(
+    a: View, b: View, options: Options, watch: Stopwatch, exhaustive: bool = True, rays_a: Array | None = None
+) -> Correspondence:
+    """Unless `options.dense`, the warp has half the size, and is mended only around `rays_a`."""
+    quality, seed = options.quality, int(options.seed) % 2**63
+    with watch("fixed"):
+        suspects = Suspects.between(a, b)
+    coarse = _searched(*(suspects.views if suspects else (a, b)), quality, watch, exhaustive)
+    unfixed = suspects.views if suspects else None
+    if coarse.support < search.SOME_SUPPORT and coarse.confidence < HOPELESS:
+        nothing = _uncertain(coarse.forward, a, quality)
+        return Correspondence(nothing, None, _score(coarse.support), coarse, None, unfixed, coarse.weighed)
+
+    warp, motion = merged(coarse.sightings, coarse.motion, watch), coarse.motion
+    if suspects:
+        with watch("fixed"):
+            warp, unfixed = suspects.resolved(warp, motion or fitted(suspects.views[0], warp, None, quality))
+    a, b = unfixed or (a, b)
+    if coarse.motion:
+        warp, motion = sharpened(a, b, warp, coarse.motion, watch, None if options.dense else rays_a)
+    with watch("pose"):
+        motion = fitted(a, warp, motion, quality, seed)
+        if motion is None:
+            return Correspondence(
+                _uncertain(warp, a, quality), None, 0.0, coarse, None, unfixed, coarse.weighed
+            )
+        evidence = weigh(motion, coarse.sightings, warp)
+        verdict = shipped_judge()(evidence)
+        support = np.sqrt(coarse.support * search.support_of(warp, a, b, motion, INLIER_DEGREES[quality]))
+        # A pose that is right shows the same place, and a look-alike's support does not.
+        score = max(verdict.confidence, verdict.overlap * _score(float(support)))
+    weighed = (*coarse.weighed, (motion, evidence))
+    found = Correspondence(warp, motion, score, coarse, verdict.confidence, unfixed, weighed)
     if score < 0.5:
-        return Correspondence(_uncertain(warp, a, quality), None, score, coarse)
-    return Correspondence(warp, motion, score, coarse)
+        return replace(found, warp=_uncertain(warp, a, quality), motion=None, confidence=None)
+    with watch("sample"):
+        return replace(found, warp=at_full_size(a, b, warp, quality)) if options.dense else found
 
 
 def reverse(a: View, b: View, found: Correspondence, quality: Quality, watch: Stopwatch) -> Warp:
     """The warp from B to A."""
     if found.motion is None:
         return _uncertain(found.coarse.backward or found.warp, b, quality)
+    a, b = found.unfixed or (a, b)
     coarse = found.coarse.backward or search.attempt(b, a, (None, None), watch, with_motion=False).forward
     return refine(b, a, coarse, found.motion.inverse() if found.coarse.motion else None, quality, watch)

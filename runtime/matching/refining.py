@@ -1,124 +1,180 @@
-"""From a coarse warp to the final one: the aligner runs from several starts, and each region keeps the surest."""
+"""From the search's warps to the final one. The aligner runs on tiles, each placed where most can be gained."""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from sccm.base.spec import ALIGN_MARGIN
 from sccm.geometry.floor import find_floor
-from sccm.geometry.layer import far_layer
 from sccm.geometry.planes import planar_warp
 from sccm.geometry.pose import Motion, estimate_motion
-from sccm.geometry.sphere import Array, look
+from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, to_uv, turned
+from sccm.geometry.tiles import GRID_ROWS, Tile
 from sccm.geometry.warp import Warp
-from sccm.geometry.window import Window
+from sccm.geometry.zoom import zoom_factors
 from sccm.runtime.matching import search, stages
+from sccm.runtime.matching.attempts import Sighting, masked
+from sccm.runtime.matching.evidence import worth_of
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, Quality
 from sccm.runtime.timing import Stopwatch
 
-PLANE_MATCHES = 600
+POSE_MATCHES, ROUGH_MATCHES = 2000, 600
 HOLD_DEGREES = 1.5
-LAYER_LEAD = 0.15  # where neither is sure, a layer is the worse guess
+RIM = 16  # pixels of a tile that see too little around them
+FOR_THE_POSE, FOR_THE_REST, MAGNIFIED = 2, 2, 2  # the most tiles of each kind
+LEAST_GAIN = 0.04  # of all that is wanted
+RESTART_DOUBT = 0.25  # with less of it uncertain, planes are not tried
+FLOOR_DOUBT = 0.06
+
+
+def merged(looks: Sequence[Sighting], motion: Motion | None, watch: Stopwatch) -> Warp:
+    """Each region from the look that is surest of it and in line with the motion."""
+    shares = [float(look.testimony[0].agreeing(motion).sum()) if motion else 1 for look in looks]
+    chosen = [looks[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4]
+    aligned = [look.aligned for look in chosen]
+    with watch("align"):
+        warp, *others = map(Sighting.stored, chosen, aligned)
+        for other in others:
+            warp = warp.or_else(other, motion)
+        return warp
+
+
+def fitted(
+    a: View, warp: Warp, start: Motion | None, quality: Quality, seed: int = 0, count: int = POSE_MATCHES
+) -> Motion | None:
+    """The pose of the matches where certainty is high and A has corners. Those on plain walls share their errors."""
+    rays_a, rays_b, _ = sample_matches(warp, count, seed, sharpness=4, preference=a.cornerness)
+    worth = worth_of((resize(warp.certainty, GRID_ROWS) ** 2).mean())
+    return estimate_motion(rays_a, rays_b, INLIER_DEGREES[quality], seed, start=start, worth=worth)
+
+
+def _shares(values: Array) -> Array:
+    return np.asarray(values / (values.sum() + 1e-9), np.float32)
 
 
 class _Refiner:
-    def __init__(self, a: View, b: View, watch: Stopwatch) -> None:
-        self.a, self.b, self.watch = a, b, watch
+    """Its warp has half the rows of the finer pictures, which is the aligner's own resolution."""
+
+    def __init__(self, a: View, b: View, warp: Warp, watch: Stopwatch, rays_a: Array | None) -> None:
+        self.a, self.b, self.watch, self.warp = a, b, watch, warp
         self.low, self.high = a.backend.spec.align_rows
+        self.textured = _shares(a.texture * row_areas(GRID_ROWS)[:, None])
+        self.wanted = self.textured
+        if rays_a is not None:
+            u, v = to_uv(rays_a).T
+            self.wanted = _shares(np.histogram2d(v, u, self.textured.shape, [(-1, 1), (-1, 1)])[0])
 
-    @property
-    def down(self) -> Array:
-        return np.array([0, 1, 0]) if self.a.level is None else np.asarray(self.a.level[1])
+    def _tiles(self, need: Array, rows: int, most: int) -> Iterator[Tile]:
+        """Takes what they cover out of `need`."""
+        for _ in range(most):
+            tile = Tile.over(need, rows, self.low, 2 * (self.low + ALIGN_MARGIN))
+            if tile.cut(need).sum() < LEAST_GAIN:
+                return
+            need[tile.cells(GRID_ROWS)] = 0
+            yield tile
 
-    def aligned(self, start: Warp, rows: int, full_size: bool = False, guide: Motion | None = None) -> Warp:
-        a, b = self.a, self.b
+    def _align(self, tile: Tile, start: Warp, guide: Motion | None) -> None:
+        inner, rows = tile.inner(RIM), self.warp.rows
         with self.watch("align"):
-            found = stages.align(a.backend, a.pixels(rows), b.pixels(rows), start, rows, full_size, guide)
-            return search.masked(found, a, b)
+            pixels = resize(tile.cut(self.a.pixels(self.high)), tile.height, tile.width)
+            found = stages.align_tile(self.a.backend, tile, pixels, self.b.pixels(self.high), start, guide)
+            shape = tile.height * rows // tile.rows, tile.width * rows // tile.rows
+            for whole, part in ((self.warp.rays, found.rays), (self.warp.certainty, found.certainty)):
+                inner.paste(whole, resize(part, *shape)[inner.within(tile, rows)])
 
-    def aligned_ahead(self, starts: list[Warp], motion: Motion, around: Warp) -> Warp:
-        """The part of A that faces B, aligned on a magnified picture. The rest is `around`'s.
-
-        What lies ahead is larger in B, so a small error in A is a large one there.
-        """
-        a, b, rows = self.a, self.b, self.high
-        with self.watch("align"):
-            window = Window.towards(motion.ahead, self.down)
-            picture = look(a.pixels(rows), window.rays(rows))
-            cells, sharp = (
-                window.rays(rows // stride) for stride in (stages.START_STRIDE, stages.SHARP_START_STRIDE)
-            )
-            best, *others = (
-                stages.align(
-                    a.backend, picture, b.pixels(rows), Warp(*start.at(sharp)), rows, False, motion, cells
+    def restart(self, motion: Motion) -> None:
+        """A few matches on a wall or the ground say where the rest of it goes."""
+        a, b, down = self.a, self.b, np.array([0, 1, 0]) if self.a.level is None else self.a.level[1]
+        with self.watch("search"):
+            doubt = self.wanted * (1 - resize(self.warp.certainty, GRID_ROWS))
+            if doubt.sum() < RESTART_DOUBT:
+                return
+            floor = None
+            if doubt[ray_grid(*doubt.shape) @ down > 0.4].sum() > FLOOR_DOUBT:
+                pictures = a.pixels(self.high), b.pixels(self.high)
+                floor = find_floor(pictures, (a.panorama.valid, b.panorama.valid), motion, down)
+            start = planar_warp(self.warp, motion, floor, self.low // stages.START_STRIDE)
+        if start:
+            with self.watch("align"):
+                found = stages.align(
+                    a.backend, a.pixels(self.low), b.pixels(self.low), start, self.low, False
                 )
-                for start in starts
-            )
-            for other in others:
-                best = best.or_else(other)
-            return search.masked(window.pasted(best, around), a, b)
+                self.warp = self.warp.or_else(masked(found, a, b), motion)
 
-    def with_background(self, warp: Warp, motion: Motion) -> Warp:
-        """Mends far things that a nearer one dragged along."""
-        with self.watch("search"):
-            layer = far_layer(warp.resized(self.low // 4), motion)
-        found = self.aligned(layer, self.high, True, motion)
+    def cover(self, motion: Motion) -> Motion:
+        """Aligns at the finer size. The first tiles give the pose, so they are not guided: they would echo its error."""
         with self.watch("align"):
-            return warp.or_else(found, lead=LAYER_LEAD)
+            # Only starts are held to the epipolar lines, so the aligner can still follow what moved.
+            start, self.warp = self.warp.held_to(motion, HOLD_DEGREES), self.warp.resized(self.low)
+        left = self.wanted.copy()
+        for tile in self._tiles(self.textured + self.wanted, self.high, FOR_THE_POSE):
+            self._align(tile, start, None)
+            left[tile.cells(GRID_ROWS)] = 0
+        with self.watch("pose"):
+            some = masked(self.warp.thinned(self.low // 2), self.a, self.b)
+            motion = fitted(self.a, some, motion, "standard", count=ROUGH_MATCHES) or motion
+        for tile in self._tiles(left, self.high, FOR_THE_REST):
+            self._align(tile, start, motion)
+        return motion
 
-    def motion_of(self, warp: Warp, quality: Quality) -> Motion | None:
-        """None unless there is a baseline."""
-        with self.watch("search"):
-            rays_a, rays_b, _ = sample_matches(
-                warp, PLANE_MATCHES, 0, sharpness=4, preference=self.a.cornerness
-            )
-            motion = estimate_motion(rays_a, rays_b, INLIER_DEGREES[quality])
-            return motion if motion and motion.translation is not None else None
-
-    def floor(self, motion: Motion) -> Array | None:
-        a, b = self.a, self.b
-        with self.watch("search"):
-            pictures = a.pixels(self.high), b.pixels(self.high)
-            return find_floor(pictures, (a.panorama.valid, b.panorama.valid), motion, self.down)
-
-    def planes(self, warp: Warp, motion: Motion, floor: Array | None) -> Warp | None:
-        with self.watch("search"):
-            return planar_warp(warp, motion, floor, self.low // 2)
-
-    def held(self, warp: Warp, motion: Motion) -> Warp:
-        """Only starts are held to the epipolar lines, so the aligner can still follow what moved."""
+    def magnify(self, motion: Motion, most: int) -> None:
+        """What lies ahead is larger in B, so a small error in A is a large one there."""
+        assert motion.translation is not None
         with self.watch("align"):
-            return warp.resized(min(warp.rows, self.low)).held_to(motion, HOLD_DEGREES)
+            small, rays = self.warp.thinned(GRID_ROWS), ray_grid(GRID_ROWS, 2 * GRID_ROWS)
+            growth = zoom_factors(turned(rays, motion.rotation.T), small.rays, motion.translation).clip(1, 2)
+            need = (
+                (self.textured + self.wanted)
+                * np.sqrt(small.certainty)
+                * (1 + rays @ motion.ahead)
+                * growth
+                / 2
+            )
+            start = self.warp.held_to(motion, HOLD_DEGREES)
+        for tile in self._tiles(need, 2 * self.high, most):
+            self._align(tile, start, motion)
 
-    def with_parallax(self, warp: Warp, rough: Motion) -> Warp:
-        near = search.near_field(self.a, self.b, warp, rough, self.watch)
-        warp = self.aligned(warp, self.low)
-        if near:
-            warp = warp.or_else(self.aligned(near, self.low))
-        if not (motion := self.motion_of(warp, "fast")):
-            return self.aligned(warp, self.high, True)
-        floor = self.floor(motion) if near else None
-        if planar := self.planes(warp, motion, floor):
-            warp = warp.or_else(self.aligned(planar, self.low), motion)
-        warp = self.aligned(self.held(warp, motion), self.high, True)
-        motion = self.motion_of(warp, "standard") or motion
-        # Only from here on are passes guided: a guided warp echoes the motion's error, which would then stay.
-        if near:
-            warp = self.with_background(warp, motion)
-        starts = [self.held(warp, motion)]
-        if near and (planar := self.planes(warp, motion, floor)):
-            starts.append(planar)
-        return self.aligned_ahead(starts, motion, warp)
+
+def sharpened(
+    a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch, rays_a: Array | None = None
+) -> tuple[Warp, Motion]:
+    """From a warp that has been aligned once. Given `rays_a`, only they and the pose are wanted."""
+    if not a.backend.spec.align_rows:
+        return warp, motion
+    refiner = _Refiner(a, b, warp, watch, rays_a)
+    if motion.translation is None:  # a better start than a guess, where there is nothing to see
+        refiner.warp = warp.where(
+            warp.certainty < 0.5, Warp(Warp.of_rotation(motion.rotation, warp.rows).rays, warp.certainty)
+        )
+    else:
+        refiner.restart(motion)
+    motion = refiner.cover(motion)
+    if motion.translation is not None:
+        refiner.magnify(motion, MAGNIFIED if rays_a is None else 1)
+    with watch("align"):
+        return masked(refiner.warp, a, b), motion
+
+
+def at_full_size(a: View, b: View, warp: Warp, quality: Quality) -> Warp:
+    spec = a.backend.spec
+    return masked(warp.resized(spec.rows if quality == "fast" else spec.picture_rows), a, b)
 
 
 def refine(a: View, b: View, warp: Warp, motion: Motion | None, quality: Quality, watch: Stopwatch) -> Warp:
-    """`motion` is the search's rough pose, if there was a search."""
-    if not a.backend.spec.align_rows:
+    """From a coarse warp alone. `motion` is the search's pose, if there was a search."""
+    if not (levels := a.backend.spec.align_rows):
         return warp
-    refiner = _Refiner(a, b, watch)
-    if quality == "fast":
-        return refiner.aligned(warp, refiner.low, True)
-    if motion and motion.translation is not None:
-        return refiner.with_parallax(warp, motion)
-    if motion:  # a better start than a guess, where there is nothing to see
-        warp = Warp(Warp.of_rotation(motion.rotation, warp.rows).rays, warp.certainty)
-    return refiner.aligned(refiner.aligned(warp, refiner.low), refiner.high, True)
+    near = search.near_field(a, b, warp, motion, watch) if motion and quality == "standard" else None
+    with watch("align"):
+        pictures = a.pixels(levels[0]), b.pixels(levels[0])
+        warp, *others = (
+            masked(stages.align(a.backend, *pictures, start, levels[0], False), a, b)
+            for start in (warp, near)
+            if start
+        )
+        warp = warp.or_else(others[0], motion) if others else warp
+    if motion and quality == "standard":
+        warp = sharpened(a, b, warp, motion, watch)[0]
+    return at_full_size(a, b, warp, quality)

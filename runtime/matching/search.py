@@ -1,33 +1,42 @@
-"""The coarse passes: find how two panoramas are turned, then match them in one orientation."""
+"""Finding the pose: look, propose what the looks suggest, look again as each proposal says, and keep the likeliest."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sccm.geometry import rigid
-from sccm.geometry.pose import Motion, estimate_motion
-from sccm.geometry.sphere import Array, glance, ray_grid, row_areas
+from sccm.geometry.pose import MIN_MATCHES, Motion, estimate_motion, fit_translation
+from sccm.geometry.sphere import Array, degrees_between
 from sccm.geometry.warp import Warp
-from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors, zoomed
-from sccm.runtime.matching import stages
+from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors
+from sccm.runtime.matching.attempts import DISAGREE_DEGREES, Sighting, Witnesses, masked, sight, support_of
+from sccm.runtime.matching.confidence import DOUBTFUL, RIGHT_DEGREES, shipped_judge
+from sccm.runtime.matching.evidence import Evidence, weigh, worth_of
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.timing import Stopwatch
 
-CYCLE_DEGREES = 5.0
-MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches
+__all__ = ["Attempt", "Inquiry", "attempt", "masked", "near_field", "search", "support_of"]
+
 COARSE_POSE_DEGREES = 1.5
+POSE_DEGREES = 0.6
 NEAR_QUANTILE = 0.85
 NEAR_REACH = 1.2  # zoom by this much more, since the nearest things are those not matched yet
+DOUBTFUL_ZOOM = 1.8  # a pose that is hard to find has a long baseline
 ENOUGH_SUPPORT = 0.08  # with this much, no other orientation is tried
-SOME_SUPPORT = 0.01  # with less, the rough pose is noise and a guided pass cannot help
-ONE_WAY_SUPPORT = 0.04  # a warp this certain is worth a guided pass, even if the way back disagrees
+SOME_SUPPORT = 0.01  # with less, a pass in another orientation is noise
+SETTLED = 0.85  # a pose this likely needs no rival
+FAINT_RIVAL = 0.02  # nor does one whose rival has under this share of its support
+WEAK = 0.05  # of the corners
+RIVALS = 3
+ANCHORED_LEAD = 1.15  # a free pose must explain this much more than one whose rotation the walls give
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """One coarse pass, in the frames of the uploads."""
+    """A pose and the coarse pass that speaks for it, in the frames of the uploads."""
 
     forward: Warp
     backward: Warp | None
@@ -35,47 +44,19 @@ class Attempt:
     support: (
         float  # the share of A's sphere that is matched certainly, consistently and in line with `motion`
     )
-    hunch: Motion | None = None  # where `motion` is noise: what the surer direction alone suggests
+    hunch: Motion | None = None  # the next likeliest pose
+    sightings: tuple[Sighting, ...] = field(default=(), repr=False)  # every look that was taken
+    confidence: float = 0.0
+    weighed: tuple[tuple[Motion, Evidence], ...] = field(
+        default=(), repr=False
+    )  # what calibration learns from
 
 
-def masked(warp: Warp, source: View, target: View) -> Warp:
-    """Certainty is zero where a cell or its target is masked or outside a crop."""
-    certainty, valid = warp.certainty, source.panorama.valid
-    if valid is not None:
-        same_size = valid.shape == certainty.shape
-        certainty = certainty * (valid if same_size else source.panorama.covers(ray_grid(*certainty.shape)))
-    if target.panorama.valid is not None:
-        certainty = certainty * target.panorama.covers(warp.rays)
-    return Warp(warp.rays, certainty)
-
-
-def support_of(warp: Warp, a: View, b: View, motion: Motion | None = None, degrees: float = 0) -> float:
-    """The share of the unmasked sphere that is matched certainly, and within `degrees` of a motion if one is given."""
-    step = max(1, warp.rows // 64)
-    cells = np.s_[step // 2 :: step, step // 2 :: step]
-    shares = warp.certainty[cells] ** 2
-    if motion:
-        shares *= motion.errors(ray_grid(*warp.certainty.shape)[cells], warp.rays[cells]) < degrees
-    return float(np.average(shares.mean(1), weights=row_areas(warp.rows)[cells[0]])) / max(
-        min(a.coverage, b.coverage), MIN_COVERAGE
+def _attempt_of(look: Sighting, motion: Motion | None, looks: list[Sighting]) -> Attempt:
+    support = support_of(look.coarse, *look.views, motion, COARSE_POSE_DEGREES)
+    return Attempt(
+        look.coarse, look.reversed().coarse if look.back else None, motion, support, None, tuple(looks)
     )
-
-
-def _rough_motion(warp: Warp) -> Motion | None:
-    rays_a, rays_b, _ = sample_matches(warp, 400, seed=0, sharpness=3)
-    return estimate_motion(rays_a, rays_b, COARSE_POSE_DEGREES, polish=False)
-
-
-def _hunch(forward: Warp, backward: Warp, a: View, b: View) -> Motion | None:
-    """Across a long baseline, often only the picture that sees a thing large finds it in the other."""
-    there, back = masked(forward, a, b), masked(backward, b, a)
-    sure_there, sure_back = support_of(there, a, b), support_of(back, b, a)
-    if max(sure_there, sure_back) < ONE_WAY_SUPPORT:
-        return None
-    if sure_there >= sure_back:
-        return _rough_motion(there)
-    motion = _rough_motion(back)
-    return motion.inverse() if motion else None
 
 
 def attempt(
@@ -86,28 +67,144 @@ def attempt(
     epipole: Array | None = None,
     with_motion: bool = True,
 ) -> Attempt:
-    with watch("encode"):
-        features = a.features(turns[0]), b.features(turns[1])
-    with watch("match"):
-        there, *back = stages.match(a.backend, *features, epipole)
+    """One coarse pass."""
+    look = sight(a, b, turns, watch, epipole)
     with watch("search"):
-        forward, backward = there, None
-        if back:
-            backward = masked(back[0].checked_by(there, CYCLE_DEGREES).unturned(*turns[::-1]), b, a)
-            forward = there.checked_by(back[0], CYCLE_DEGREES)
-        forward = masked(forward.unturned(*turns), a, b)
-        if not with_motion:
-            return Attempt(forward, backward, None, support_of(forward, a, b))
-        motion, hunch = _rough_motion(forward), None
-        support = support_of(forward, a, b, motion, COARSE_POSE_DEGREES) if motion else 0.0
-        if back and support < SOME_SUPPORT:
-            hunch = _hunch(there.unturned(*turns), back[0].unturned(*turns[::-1]), a, b)
-        return Attempt(forward, backward, motion, support, hunch)
+        rays = sample_matches(look.coarse, 400, seed=0, sharpness=3)[:2] if with_motion else None
+        return _attempt_of(look, rays and estimate_motion(*rays, COARSE_POSE_DEGREES, polish=False), [look])
+
+
+def _zoom_for(motion: Motion, rays_a: Array, rays_b: Array) -> float:
+    """By how much to zoom each picture towards the other; 1 if these matches show too little parallax."""
+    if motion.translation is None or not len(rays_a):
+        return 1.0
+    factor = np.quantile(zoom_factors(rays_a @ motion.rotation.T, rays_b, motion.translation), NEAR_QUANTILE)
+    return float(min(NEAR_REACH * factor**0.5, MAX_ZOOM)) if factor >= MIN_ZOOM else 1.0
+
+
+def _guided(a: View, b: View, motion: Motion, zoom: float, watch: Stopwatch) -> Sighting:
+    """B is given the orientation of levelled A."""
+    turn = motion.rotation.T if a.level is None else a.level @ motion.rotation.T
+    if motion.translation is None:
+        return sight(a, b, (a.level, turn), watch)
+    return sight(a, b, (a.level, turn), watch, turn @ motion.translation, zoom)
+
+
+def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -> Warp | None:
+    """A guided pass with the pictures zoomed; None if `warp` shows too little parallax for that to help."""
+    zoom = _zoom_for(motion, *sample_matches(warp, 400, seed=0)[:2])
+    return None if zoom == 1 else _guided(a, b, motion, zoom, watch).coarse
+
+
+def _alike(one: Motion, other: Motion) -> bool:
+    if one.translation is None or other.translation is None:
+        apart = 0.0 if one.translation is other.translation else 180
+    else:
+        apart = float(degrees_between(one.translation, other.translation))
+    return max(rigid.rotation_degrees(one.rotation, other.rotation), apart) < RIGHT_DEGREES
+
+
+class Inquiry:
+    """The looks taken at one pair, and the poses that they gave."""
+
+    def __init__(self, a: View, b: View, watch: Stopwatch) -> None:
+        self.a, self.b, self.watch = a, b, watch
+        self.looks, self.poses, self.followed = list[Sighting](), list[Motion](), list[Motion]()
+        self.confidence, self._weighed = 0.0, list[tuple[Motion, Evidence]]()
+        # Walls meet at right angles, so their vanishing points leave four rotations.
+        self._by_walls = list[Array]()
+        if a.axes is not None and b.axes is not None:
+            self._by_walls = [b.axes.T @ rigid.yaw(90 * turn) @ a.axes for turn in range(4)]
+
+    def _heard(self, without: Sequence[Motion] = ()) -> Witnesses:
+        return Witnesses.joined([part for look in self.looks for part in look.heard], without)
+
+    def _fit(self, heard: Witnesses, rotations: list[Array]) -> Motion | None:
+        """The better of the free pose and the one with a rotation that is known otherwise."""
+        if len(heard.weights) < MIN_MATCHES:
+            return None
+        rays, total = (heard.rays_a, heard.rays_b), heard.weights.sum()
+        fit = functools.partial(estimate_motion, *rays, POSE_DEGREES, polish=False, worth=worth_of(total))
+        if not rotations:
+            return fit()
+        start = fit_translation(rotations, *rays)
+        anchored = fit(start=start) or start
+        needed = ANCHORED_LEAD * heard.agreeing(anchored).sum()
+        free = fit() if needed < total else None
+        return free if free and heard.agreeing(free).sum() > needed else anchored
+
+    def _hear(self, heard: list[Witnesses], rotations: list[Array]) -> Motion | None:
+        """Adds their pose, and puts the likeliest of all first."""
+        with self.watch("search"):
+            if not (motion := self._fit(Witnesses.joined(heard), rotations + self._by_walls)):
+                return None
+            weighed = [(pose, weigh(pose, self.looks)) for pose in (*self.poses, motion)]
+            chances = np.array([shipped_judge()(evidence).confidence for _, evidence in weighed])
+            self.poses, self.confidence = (
+                [weighed[at][0] for at in np.argsort(-chances)],
+                float(chances.max()),
+            )
+            self._weighed += weighed
+            return motion
+
+    def _follow(self, motion: Motion, least_zoom: float) -> None:
+        """Look again as `motion` says, unless it is settled and nothing near is left to find."""
+        with self.watch("search"):
+            heard = self._heard()
+            agree = heard.agreeing(motion) > 0
+            zoom = max(least_zoom, _zoom_for(motion, heard.rays_a[agree], heard.rays_b[agree]))
+        self.followed.append(motion)
+        if zoom > 1 or self.confidence < SETTLED:
+            self.looks.append(_guided(self.a, self.b, motion, zoom, self.watch))
+            if found := self._hear(self.looks[-1].heard, [motion.rotation]):
+                self.followed.append(found)
+
+    def _rival(self) -> Motion | None:
+        """The pose of the matches that no pose so far explains. A look-alike outvotes the truth at first."""
+        with self.watch("search"):
+            left = self._heard(without=self.followed)
+            if len(left.weights) < MIN_MATCHES:
+                return None
+            rival = fit_translation([self.poses[0].rotation, *self._by_walls], left.rays_a, left.rays_b)
+            faint = (
+                left.agreeing(rival, DISAGREE_DEGREES).sum()
+                < FAINT_RIVAL * self._heard().agreeing(self.poses[0]).sum()
+            )
+            return None if faint else rival
+
+    def pursue(self, first: Sighting, rivals: int) -> None:
+        self.looks.append(first)
+        motion = self._hear(first.heard, [])
+        if self.confidence < DOUBTFUL or motion is None:
+            # Across a long baseline, often only the picture that sees a thing large finds it in the other.
+            motion = self._hear([first.testimony[0], first.testimony_back], [])
+        if motion is None:
+            return
+        self._follow(motion, DOUBTFUL_ZOOM if first.testimony[0].weights.sum() < WEAK else 1.0)
+        for _ in range(rivals):
+            if self.confidence >= SETTLED:
+                return
+            first.testimony_back  # noqa: B018  # a rival's witnesses are few, so both directions are heard
+            if not (rival := self._rival()):
+                return
+            self._follow(rival, DOUBTFUL_ZOOM)
+
+    def best(self) -> Attempt:
+        if not self.poses:
+            return replace(_attempt_of(self.looks[0], None, self.looks), support=0.0)
+        with self.watch("search"):
+            motion, *others = self.poses
+            look = max(
+                self.looks,
+                key=lambda look: support_of(look.coarse, self.a, self.b, motion, COARSE_POSE_DEGREES),
+            )
+            hunch = next((other for other in others if not _alike(other, motion)), None)
+            found = _attempt_of(look, motion, self.looks)
+            return replace(found, hunch=hunch, confidence=self.confidence, weighed=tuple(self._weighed))
 
 
 def _orientations(a: View, b: View, exhaustive: bool) -> Iterator[tuple[Array | None, Array | None]]:
-    """Likeliest first: levelled, as stored, B upside down, then B on each of its sides."""
-    yield a.level, b.level
+    """After the levelled one: as stored, B upside down, then B on each of its sides."""
     if a.level is not None or b.level is not None:
         yield None, None
     if exhaustive:
@@ -115,61 +212,16 @@ def _orientations(a: View, b: View, exhaustive: bool) -> Iterator[tuple[Array | 
         yield from ((a.level, rigid.tilt(80, heading)) for heading in (0, 180, 90, 270))
 
 
-def _into_frame_of(a: View, motion: Motion) -> Array:
-    """The rotation that gives B the orientation of levelled A."""
-    return motion.rotation.T if a.level is None else a.level @ motion.rotation.T
-
-
-def _guided(a: View, b: View, motion: Motion, watch: Stopwatch) -> Attempt:
-    turn = _into_frame_of(a, motion)
-    return attempt(
-        a, b, (a.level, turn), watch, None if motion.translation is None else turn @ motion.translation
-    )
-
-
 def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attempt:
-    """The best coarse match. Unless `exhaustive`, both are taken to be more or less the right way up."""
-    best: Attempt | None = None
+    """The likeliest pose. Unless `exhaustive`, both are taken to be more or less the right way up."""
+    inquiry = Inquiry(a, b, watch)
+    inquiry.pursue(sight(a, b, (a.level, b.level), watch), RIVALS)
+    best = inquiry.best()
     for turns in _orientations(a, b, exhaustive):
-        found = attempt(a, b, turns, watch)
-        if best is not None and found.support < max(best.support / 2, SOME_SUPPORT):
-            continue
-        if motion := found.motion if found.support >= SOME_SUPPORT else found.hunch:
-            second = _guided(a, b, motion, watch)
-            found = second if second.support > 0.7 * found.support else found
-        best = found if best is None or found.support > best.support else best
-        if best.support >= ENOUGH_SUPPORT:
+        if best.support >= ENOUGH_SUPPORT or inquiry.confidence > DOUBTFUL:
             break
-    assert best is not None
+        look = sight(a, b, turns, watch)
+        if support_of(look.coarse, a, b) >= max(best.support / 2, SOME_SUPPORT):
+            inquiry.pursue(look, 0)
+            best = inquiry.best()
     return best
-
-
-def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -> Warp | None:
-    """One more guided pass, with each picture zoomed towards the other until near things look alike.
-
-    None if `warp` shows too little parallax for that to help.
-    """
-    if motion.translation is None:
-        return None
-    with watch("search"):
-        rays_a, rays_b, _ = sample_matches(warp, 400, seed=0)
-        factors = zoom_factors(rays_a @ motion.rotation.T, rays_b, motion.translation)
-        factor = float(np.quantile(factors, NEAR_QUANTILE)) if len(factors) else 1
-        if factor < MIN_ZOOM:
-            return None
-    zoom, rows = min(NEAR_REACH * factor**0.5, MAX_ZOOM), a.backend.spec.rows
-    turns = np.eye(3) if a.level is None else a.level, _into_frame_of(a, motion)
-    epipole, grid = turns[1] @ motion.translation, ray_grid(rows, 2 * rows)
-    with watch("encode"):
-        features = [
-            stages.encode(
-                a.backend, glance(view.panorama.pixels, zoomed(grid, axis, zoom) @ turn.astype(np.float32))
-            )
-            for view, axis, turn in zip((a, b), (-epipole, epipole), turns, strict=True)
-        ]
-    with watch("match"):
-        forward, backward = stages.match(a.backend, features[0], features[1], epipole)
-    with watch("search"):
-        cells = ray_grid(2 * forward.rows, 4 * forward.rows) @ turns[0].T.astype(np.float32)
-        rays, certainty = forward.checked_by(backward, CYCLE_DEGREES).at(zoomed(cells, epipole, zoom))
-        return masked(Warp(zoomed(rays, epipole, zoom), certainty).unturned(None, turns[1]), a, b)

@@ -8,31 +8,52 @@ import numpy as np
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.corners import cornerness
-from sccm.geometry.sphere import Array, resize, row_areas
-from sccm.geometry.verticals import find_down
+from sccm.geometry.sphere import Array, dot, ray_grid, resize, row_areas, unit
+from sccm.geometry.tiles import GRID_ROWS
+from sccm.geometry.verticals import down_of, edge_normals, heading_of
+from sccm.geometry.zoom import Lens
 from sccm.runtime.matching import stages
 from sccm.runtime.reading.panorama import Panorama
 
 MIN_LEAN_DEGREES = 6  # a smaller lean is not worth the blur of resampling
+ONE_STEP_ROWS = 1200
+SMALL_SHARE = 0.06  # of the sphere: masking less is not worth encoding the picture again
 
 
 class View:
     def __init__(self, backend: Backend, panorama: Panorama) -> None:
         self.backend, self.panorama = backend, panorama
-        self._features: dict[bool, stages.Features] = {}
+        self._shown: dict[bool, tuple[Array, stages.Features]] = {}
+        self._valid: dict[int, Array] = {}
         self._sizes: dict[int, Array] = {}
 
     def pixels(self, rows: int) -> Array:
         if rows not in self._sizes:
-            self._sizes[rows] = resize(self.panorama.pixels, rows)
+            # Halving is quick, and other reductions are not.
+            halves = len(self.panorama.pixels) >= 4 * rows
+            self._sizes[rows] = resize(self.pixels(2 * rows) if halves else self.panorama.pixels, rows)
         return self._sizes[rows]
+
+    @functools.cached_property
+    def _edges(self) -> Array:
+        return edge_normals(self.pixels(self.backend.spec.rows), self.panorama.valid)
+
+    @functools.cached_property
+    def _down_by_edges(self) -> Array | None:
+        return down_of(self._edges)
+
+    @functools.cached_property
+    def axes(self) -> Array | None:
+        """The rotation that stands it upright and turns it to its walls, up to a quarter turn."""
+        if self._down_by_edges is None:
+            return None
+        upright = rigid.levelling(self._down_by_edges)
+        return np.asarray(rigid.yaw(-heading_of(self._edges @ upright.T.astype(np.float32))) @ upright)
 
     @functools.cached_property
     def level(self) -> Array | None:
         """The rotation that stands it upright, by its tags or else its edges; None if it needs none."""
-        down = self.panorama.down
-        if down is None:
-            down = find_down(self.pixels(self.backend.spec.rows), self.panorama.valid)
+        down = self._down_by_edges if self.panorama.down is None else self.panorama.down
         return (
             None if down is None or down[1] > np.cos(np.radians(MIN_LEAN_DEGREES)) else rigid.levelling(down)
         )
@@ -58,14 +79,69 @@ class View:
             1.0 if valid is None else float(np.average(valid[:, ::8].mean(1), weights=row_areas(len(valid))))
         )
 
-    def features(self, turn: Array | None) -> stages.Features:
-        """Encoded after `turn`. The two that other pairs will ask for again are kept."""
-        if turn is None or turn is self.__dict__.get("level"):
-            if (key := turn is None) not in self._features:
-                self._features[key] = self._encode(turn)
-            return self._features[key]
-        return self._encode(turn)
+    @functools.cached_property
+    def texture(self) -> Array:
+        """0 to 1 for each cell of the tiles' grid: how much there is to align."""
+        grey = np.sqrt(
+            cv2.cvtColor(self.pixels(self.backend.spec.rows), cv2.COLOR_RGB2GRAY), dtype=np.float32
+        )
+        curvature = resize(np.abs(cv2.Laplacian(grey, cv2.CV_32F)), GRID_ROWS)
+        return np.asarray(np.tanh(curvature / (2 * curvature.mean() + 1e-6)) * self.valid(GRID_ROWS))
 
-    def _encode(self, turn: Array | None) -> stages.Features:
-        pixels = self.pixels(self.backend.spec.rows) if turn is None else self.panorama.pixels
-        return stages.encode(self.backend, pixels, turn)
+    @functools.cached_property
+    def greys(self) -> list[Array]:
+        """The sharpest copy in grey, after a half-size one if a warp's errors would be many of its pixels."""
+        panorama = self.panorama
+        grey = cv2.cvtColor(
+            panorama.pixels if panorama.detail is None else panorama.detail, cv2.COLOR_RGB2GRAY
+        )
+        return [resize(grey, len(grey) // 2), grey] if len(grey) > ONE_STEP_ROWS else [grey]
+
+    @functools.cached_property
+    def symmetry(self) -> float:
+        """How much its corners resemble those half a turn away, as in a corridor. From -1 to 1."""
+        found = self.features(vars(self).get("level"))[0][0]
+        rows = round((len(found) / 2) ** 0.5)
+        found = found.reshape(rows, 2 * rows, -1)
+        found = unit(found - found.mean(1, keepdims=True))
+        opposite = (
+            np.roll(found, (down, rows + across), (0, 1)) for down in (-1, 0, 1) for across in range(-2, 3)
+        )
+        weights = resize(self.cornerness, rows) * self.valid(rows) * row_areas(rows)[:, None] + 1e-9
+        return float(np.average(np.max([dot(found, other) for other in opposite], 0), weights=weights))
+
+    def without(self, cells: Array) -> "View":
+        """With the true cells of a small map masked too."""
+        size = self.panorama.pixels.shape[1::-1]
+        large = cv2.resize(cells.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).view(bool)
+        view = View(self.backend, self.panorama.without(large))
+        if np.average(cells.mean(1), weights=row_areas(len(cells))) < SMALL_SHARE:
+            view._shown = dict(self._shown)
+            vars(view).update(
+                {
+                    name: vars(self)[name]
+                    for name in ("level", "_edges", "_down_by_edges")
+                    if name in vars(self)
+                }
+            )
+        return view
+
+    def valid(self, rows: int) -> Array:
+        """Whether the middle of each cell is neither masked nor cropped away."""
+        if rows not in self._valid:
+            self._valid[rows] = self.panorama.covers(ray_grid(rows, 2 * rows))
+        return self._valid[rows]
+
+    def through(self, lens: Lens) -> tuple[Array, stages.Features]:
+        """The picture as the network is shown it, and its features. Those that other pairs will ask for are kept."""
+        lasting = lens.is_plain or (lens.zoom == 1 and lens.turn is self.__dict__.get("level"))
+        if lasting and lens.is_plain in self._shown:
+            return self._shown[lens.is_plain]
+        rows = self.backend.spec.rows
+        picture = self.pixels(rows) if lens.is_plain else lens.show(self.panorama.pixels, rows)
+        shown = picture, stages.encode(self.backend, picture)
+        return self._shown.setdefault(lens.is_plain, shown) if lasting else shown
+
+    def features(self, turn: Array | None) -> stages.Features:
+        """Encoded after `turn`."""
+        return self.through(Lens(np.eye(3) if turn is None else turn, np.zeros(3)))[1]

@@ -20,7 +20,10 @@ def _has_two_lenses(grey: Array) -> bool:
 
     def around(radii: Array) -> tuple[Array, Array]:
         """(lens, radius, angle) brightness, and whether the frame holds it."""
-        x, y = (np.rint((np.outer(radii, way(angles)) + 1) * ROWS / 2 - 0.5).astype(int) for way in (np.cos, np.sin))
+        x, y = (
+            np.rint((np.outer(radii, way(angles)) + 1) * ROWS / 2 - 0.5).astype(int)
+            for way in (np.cos, np.sin)
+        )
         inside = (np.minimum(x, y) >= 0) & (np.maximum(x, y) < ROWS)
         x, y = x.clip(0, ROWS - 1), y.clip(0, ROWS - 1)
         return np.stack([grey[y, x], grey[y, x + ROWS]]), inside
@@ -29,7 +32,8 @@ def _has_two_lenses(grey: Array) -> bool:
     (within, _), (beyond, framed) = around(LENS_RADII - 0.09), around(LENS_RADII + 0.03)
     within, beyond = np.abs(within - ground), np.abs(beyond - ground)
     blank, edged = (
-        (test & framed).sum(-1) / framed.sum(-1) for test in (beyond < BLANK_LEVELS, within > 2.5 * beyond + 8)
+        (test & framed).sum(-1) / framed.sum(-1)
+        for test in (beyond < BLANK_LEVELS, within > 2.5 * beyond + 8)
     )
     return bool(((blank > 0.9) & (edged > LENS_EDGE_SHARE)).all(0).any())
 

@@ -34,7 +34,9 @@ def eight_bit(values: Array, may_be_16_bit: bool = False) -> Array:
     if values.dtype.kind not in "fiub":
         raise InputError(f"an array must hold numbers, not {values.dtype}.")
     if values.dtype.kind == "f" and not np.isfinite(values).all():
-        raise InputError("some of its values are NaN or infinite. Replace them, as numpy.nan_to_num does.")
+        raise InputError(
+            "its values must be numbers, and some are NaN or infinite. Replace them, as numpy.nan_to_num does."
+        )
     deep = may_be_16_bit or (values.dtype.kind, values.dtype.itemsize) == ("u", 2)
     white = 1 if values.dtype == bool else _white(values, (1, 255, 65535) if deep else (1, 255))
     scaled = np.multiply(values, np.float32(255 / white), dtype=np.float32)

@@ -6,7 +6,7 @@ from typing import Literal
 import cv2
 import numpy as np
 
-from sccm.geometry.sphere import Array, look, to_rays, to_uv
+from sccm.geometry.sphere import Array, quick_look, to_rays, to_uv
 
 MASK_GREY = 128  # what the network is shown, and was trained to ignore, where there is no picture
 Partial = Literal["no_sky", "no_ground", "centred"]  # what a full circle that is wider than 2:1 leaves out
@@ -30,7 +30,7 @@ class Panorama:
     placement: Placement = Placement()
     down: Array | None = None  # the direction of gravity, if GPano tags give it
     gps: tuple[float, float] | None = None  # latitude and longitude
-    detail: Array | None = None  # the upload itself in grey, where it is sharper than `pixels`
+    detail: Array | None = None  # as `pixels`, but larger and unmasked, if the upload is sharper
 
     def without(self, cells: Array) -> "Panorama":
         """With the true cells of a (rows, 2 rows) map masked too."""
@@ -56,4 +56,4 @@ class Panorama:
         """Whether each ray meets the picture, outside its mask."""
         if self.valid is None:
             return np.ones(rays.shape[:-1], bool)
-        return look(self.valid.view(np.uint8), rays, nearest=True).view(bool)
+        return quick_look(self.valid.view(np.uint8), rays, nearest=True).view(bool)

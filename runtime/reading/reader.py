@@ -6,17 +6,19 @@ import numpy as np
 from sccm.base.errors import InputError
 from sccm.geometry.sphere import Array, cell_centres, resize
 from sccm.runtime.reading import gpano
-from sccm.runtime.reading.decoding import Opened, Source, opened
+from sccm.runtime.reading.decoding import Source, opened
 from sccm.runtime.reading.layouts import refuse_other_layouts
 from sccm.runtime.reading.panorama import Panorama, Partial, Placement
 
 MIN_SIZE = (64, 32)
-DETAIL_COLUMNS = 4096  # a picture is halved until the whole sphere would be no wider
+DETAIL_ROWS = 2048
 _KEPT = 250  # of 255: a cell is valid only if nearly all that it covers is
 _SHARE_ABOVE = {"no_sky": 1.0, "no_ground": 0.0, "centred": 0.5}  # of what a partial panorama lacks
 
 
-def _place(size: tuple[int, int], tags: dict[str, str], full_sphere: bool, partial: Partial | None) -> Placement:
+def _place(
+    size: tuple[int, int], tags: dict[str, str], full_sphere: bool, partial: Partial | None
+) -> Placement:
     width, height = size
     if width < MIN_SIZE[0] or height < MIN_SIZE[1]:
         raise InputError(f"{width}x{height} is too small to match; the least is {MIN_SIZE[0]}x{MIN_SIZE[1]}.")
@@ -40,17 +42,16 @@ def _place(size: tuple[int, int], tags: dict[str, str], full_sphere: bool, parti
     )
 
 
-def _decode(picture: Opened, width: int, height: int, detail_columns: float) -> tuple[Array, Array | None, Array | None]:
-    """The pixels and their opacity at the given size, and a grey copy of up to `detail_columns` if that is sharper."""
-    factor = 1
-    while detail_columns and picture.size[0] > factor * detail_columns:
-        factor *= 2
-    sharp = picture.size[0] // factor, picture.size[1] // factor
-    if not detail_columns or sharp[0] <= width or not height <= sharp[1] <= DETAIL_COLUMNS:
-        return *picture.decode(width, height), None
-    pixels, opacity = picture.decode(*sharp)
-    opacity = None if opacity is None else resize(opacity, height, width)
-    return resize(pixels, height, width), opacity, cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
+def _detail_rows(size: tuple[int, int], place: Placement) -> int:
+    """The rows of the whole sphere at the upload's resolution, halved until they are within the cap."""
+    rows = size[0] / place.width / 2
+    while rows > DETAIL_ROWS:
+        rows /= 2
+    return int(rows)
+
+
+def _extent(place: Placement, rows: int) -> tuple[int, int]:
+    return max(1, round(place.width * 2 * rows)), max(1, round(place.height * rows))
 
 
 def _read_mask(source: Source, name: str, width: int, height: int) -> Array:
@@ -97,14 +98,21 @@ def read_panorama(
 ) -> Panorama:
     """Read a picture onto a sphere of `rows` x 2 `rows`. Errors call the two by `names`, or by their paths.
 
-    `ignore_below` is in degrees under the horizon. With `detail`, a sharper grey copy is kept.
+    `ignore_below` is in degrees under the horizon. With `detail`, a sharper copy is kept.
     """
     image_name, mask_name = names or (name_of(image, "image"), name_of(mask, "mask"))
     with opened(image, image_name) as picture:
         tags, gps = gpano.read_tags(picture.xmp), picture.gps()
         place = _place(picture.size, tags, full_sphere, partial)
-        width, height = max(1, round(place.width * 2 * rows)), max(1, round(place.height * rows))
-        pixels, kept, sharp = _decode(picture, width, height, detail * DETAIL_COLUMNS * place.width)
+        (width, height), sharp_rows = (
+            _extent(place, rows),
+            max(rows, detail * _detail_rows(picture.size, place)),
+        )
+        sharp, opacity = picture.decode(*_extent(place, sharp_rows))
+        pixels, kept = (
+            resize(sharp, height, width),
+            None if opacity is None else resize(opacity, height, width),
+        )
         if place == Placement():
             refuse_other_layouts(pixels)
     if mask is not None:
@@ -114,10 +122,13 @@ def read_panorama(
         pixels, kept = _placed(
             pixels, np.full((height, width), 255, np.uint8) if kept is None else kept, place, rows
         )
+        sharp = _placed(sharp, sharp[..., 0], place, sharp_rows)[0] if sharp_rows > rows else pixels
     ignored = np.zeros((rows, 2 * rows), bool) if kept is None else kept < _KEPT
     if ignore_below is not None:
         ignored[90 * cell_centres(rows) > ignore_below] = True
-    panorama = Panorama(pixels, None, picture.size, place, gpano.down(tags), gps, sharp)
+    panorama = Panorama(
+        pixels, None, picture.size, place, gpano.down(tags), gps, sharp if sharp_rows > rows else None
+    )
     return panorama.without(ignored) if ignored.any() else panorama
 
 

@@ -15,7 +15,7 @@ from sccm.runtime.writing.result import MatchResult
 
 ROWS, GAP, CAPTION = 400, 8, 36
 DRAWN_MATCHES = 500
-BACKGROUND, INK = (16, 19, 24), (232, 236, 241)
+BACKGROUND, INK, WARNING_INK = (16, 19, 24), (232, 236, 241), (255, 196, 87)
 _SUFFIXES = {"plot": (".jpg", ".jpeg", ".png", ".webp")}
 
 
@@ -51,6 +51,9 @@ def pose_in_words(result: MatchResult) -> str:
 def describe(result: MatchResult) -> str:
     counts = f"{len(result.inliers)} matches, {int(result.inliers.sum())} inliers"
     lines = [f"{result.status}: score {result.score:.2f}, {counts}", pose_in_words(result)]
+    if result.pose_confidence is not None:
+        lines[0] += f", pose confidence {result.pose_confidence:.2f}"
+    lines += [f"Warning: {words}" for words in result.warnings_in_words]
     for name, values in (("rotation", result.rotation), ("translation", result.translation)):
         if values is not None:
             lines.append(f"{name}: {(values.round(5) + 0.0).tolist()}")
@@ -83,12 +86,16 @@ def plot(a: Panorama, b: Panorama, result: MatchResult, path: Path) -> None:
         "B warped onto A": resize(warped.astype(np.uint8), ROWS),
         "Certainty": resize(np.ascontiguousarray(certainty), ROWS),
     }
-    sheet = Image.new("RGB", (4 * ROWS + 3 * GAP, 2 * ROWS + 3 * GAP + CAPTION), BACKGROUND)
+    sheet = Image.new(
+        "RGB", (4 * ROWS + 3 * GAP, 2 * ROWS + 3 * GAP + CAPTION * (1 + len(result.warnings))), BACKGROUND
+    )
     draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(18)
     for index, (title, panel) in enumerate(panels.items()):
         x, y = GAP + index % 2 * (2 * ROWS + GAP), GAP + index // 2 * (ROWS + GAP)
         sheet.paste(Image.fromarray(panel), (x, y))
         draw.text((x + 10, y + 8), title, INK, font, stroke_width=3, stroke_fill=BACKGROUND)
-    draw.text((GAP, sheet.height - CAPTION), ".  ".join(describe(result).split("\n")[:2]), INK, font)
+    draw.text((GAP, 2 * ROWS + 3 * GAP), ".  ".join(describe(result).split("\n")[:2]), INK, font)
+    for line, words in enumerate(result.warnings_in_words, 1):
+        draw.text((GAP, 2 * ROWS + 3 * GAP + line * CAPTION), words, WARNING_INK, font)
     with atomic(path) as scratch:
         sheet.save(scratch, quality=90)

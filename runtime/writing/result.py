@@ -6,15 +6,22 @@ import io
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from sccm.base.files import write_bytes
 from sccm.geometry.sphere import Array
+from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, Status
+
+__all__ = ["VERSION", "WARNINGS", "MatchResult", "Status"]
 
 VERSION = 1
-Status = Literal["ok", "rotation_only", "no_overlap"]
+WARNINGS = {
+    DOUBTFUL_POSE: "The pose is more likely wrong than right. The two may only look alike, or share too little: "
+    "check the matches, or add a panorama between them.",
+    FIXED_REGION: "Something that moves with the camera, such as a vehicle, a tripod or a logo, was left out.",
+}
 _DENSE = ("warp", "certainty", "warp_ba", "certainty_ba")
 
 
@@ -37,6 +44,12 @@ class MatchResult:
     points_b: Array | None = None  # (M, 2): where the given pixels of A lie in B
     points_certainty: Array | None = None  # (M,)
     timings: dict[str, float] = field(default_factory=dict, compare=False)  # seconds by stage
+    pose_confidence: float | None = None  # the chance that the pose is within 5 degrees
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def warnings_in_words(self) -> list[str]:
+        return [WARNINGS[name] for name in self.warnings]
 
     def sparse(self) -> "MatchResult":
         """The same without the dense maps."""
@@ -49,11 +62,12 @@ class MatchResult:
 
     def to_npz(self) -> bytes:
         file = io.BytesIO()
-        np.savez(file, **{name: value for name, value in self._values().items() if value is not None})
+        values: dict[str, Any] = self._values() | {"warnings": np.array(self.warnings, str)}
+        np.savez(file, **{name: value for name, value in values.items() if value is not None})
         return file.getvalue()
 
     def to_json(self) -> dict[str, Any]:
-        values = self._values()
+        values = self._values() | {"warnings": list(self.warnings)}
         for name, value in values.items():
             if isinstance(value, np.ndarray):
                 values[name] = _packed(value) if name in _DENSE else value.tolist()

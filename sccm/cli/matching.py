@@ -7,7 +7,7 @@ from typing import Annotated, Any, cast
 import typer
 from typer import Argument, Option
 
-from sccm.cli.options import BackendName, FullSphere, Model, QualityName, Seed
+from sccm.cli.options import BackendName, FullSphere, IgnoreBelow, Model, PartialName, QualityName, Seed
 
 app = typer.Typer()
 
@@ -35,6 +35,8 @@ def match(
     ] = False,
     model: Model = None,
     backend: BackendName = "auto",
+    partial: PartialName = None,
+    ignore_below: IgnoreBelow = None,
 ) -> None:
     """Match one pair, without a server."""
     from sccm.matcher import Matcher
@@ -42,7 +44,9 @@ def match(
     from sccm.runtime.timing import Stopwatch
     from sccm.runtime.writing import pointcloud, report
 
-    options = pipeline.Options(num_matches, seed, cast(Any, quality), True, full_sphere, symmetric)
+    options = pipeline.Options(
+        num_matches, seed, cast(Any, quality), True, full_sphere, symmetric, cast(Any, partial), ignore_below
+    )
     report.check_outputs(inputs=[a, b, mask_a, mask_b], out=out, plot=plot, ply=ply)
     with Matcher(model, backend) as matcher:
         views = matcher.pipeline.read_pair((a, b), (mask_a, mask_b), options)
@@ -106,6 +110,8 @@ def reconstruct(
     full_sphere: FullSphere = False,
     model: Model = None,
     backend: BackendName = "auto",
+    partial: PartialName = None,
+    ignore_below: IgnoreBelow = None,
 ) -> None:
     """Place a folder of panoramas: a COLMAP database and model, poses, a point cloud and a plan."""
     from sccm.reconstruction import reconstruct as run
@@ -123,6 +129,8 @@ def reconstruct(
         full_sphere=full_sphere,
         model=model,
         backend=backend,
+        partial=cast(Any, partial),
+        ignore_below=ignore_below,
     )
     print(summary.describe())
     if mapping and not summary.groups:

@@ -18,4 +18,12 @@ QualityName = Annotated[str, Option("--quality", help="standard, or fast for one
 FullSphere = Annotated[
     bool, Option("--full-sphere", help="Pictures that are not 2:1 still cover the whole sphere.")
 ]
+PartialName = Annotated[
+    str | None,
+    Option("--partial", help="What untagged full circles wider than 2:1 lack: no_sky, no_ground or centred."),
+]
+IgnoreBelow = Annotated[
+    float | None,
+    Option(metavar="DEGREES", help="Ignore everything this far under the horizon, from 0 to 90."),
+]
 Seed = Annotated[int, Option(min=0, help="Same inputs and seed, same answer.")]

@@ -1,4 +1,4 @@
-"""train, average, evaluate, compare and import."""
+"""train, average, calibrate, evaluate, compare and import."""
 
 from pathlib import Path
 from typing import Annotated, Any, cast
@@ -6,7 +6,7 @@ from typing import Annotated, Any, cast
 import typer
 from typer import Argument, Option
 
-from sccm.cli.options import Model
+from sccm.cli.options import BackendName, Model
 
 app = typer.Typer()
 STOPPED = 130
@@ -43,6 +43,21 @@ def average(
     from sccm.trainer.averaging import average as mean_of
 
     mean_of(sources, aligner or ()).write(out)
+
+
+@app.command()
+def calibrate(
+    folders: Annotated[list[Path], Argument(help="Folders of scenes that the model was not trained on.")],
+    out: Annotated[Path, Option("--out", "-o", help="The .json to write; see docs/training.md.")],
+    pairs: Annotated[int, Option(min=20, help="Pairs to match in each folder.")] = 500,
+    model: Model = None,
+    backend: BackendName = "auto",
+) -> None:
+    """Fit pose_confidence to a model."""
+    from sccm.models import open_for_evaluation
+    from sccm.trainer.calibration import calibrate as run
+
+    run(open_for_evaluation(model, backend), folders, pairs).write(out)
 
 
 @app.command()

@@ -6,6 +6,10 @@ import { poseInWords, toRay, toUv, transfer, turn } from "./sphere.js";
 const $ = (selector) => document.querySelector(selector);
 const part = (side, selector) => $(`#side-${side} ${selector}`);
 const DOWN = [0, 1, 0];
+const WARNINGS = {
+  doubtful_pose: "The pose is more likely wrong than right. The two may only look alike, or share too little: check the matches, or add a panorama between them.",
+  fixed_region: "Something that moves with the camera, such as a vehicle, a tripod or a logo, was left out.",
+};
 const files = {};
 let shown = null, pending = new AbortController(), point = [0, 0], frame = 0;
 
@@ -41,7 +45,7 @@ async function paint(side, blob, wanted) {
 
 function clearResult() {
   shown = null;
-  for (const element of document.querySelectorAll(".result, .cursor, #exports")) element.hidden = true;
+  for (const element of document.querySelectorAll(".result, .cursor, #exports, #warnings")) element.hidden = true;
   drawAllMatches();
 }
 
@@ -85,6 +89,8 @@ function present(request, result, pictures, timings) {
   $("#curl").textContent = curlLine(request);
   $("#download").onclick = () => download(request).catch(fail);
   $("#exports").hidden = false;
+  $("#warnings").replaceChildren(...result.warnings.map((name) => Object.assign(document.createElement("li"), { textContent: WARNINGS[name] ?? name })));
+  $("#warnings").hidden = !result.warnings.length;
   if (result.status === "no_overlap") {
     return say("no_overlap", "These two do not seem to show the same place.", `No pose and no matches (${score}). Try panoramas taken closer together.`);
   }
@@ -96,7 +102,8 @@ function present(request, result, pictures, timings) {
   point = nearHorizon ? toUv(nearHorizon) : [0, 0];
   drawPoint();
   const inliers = result.inliers.filter(Boolean).length;
-  say(result.status, poseInWords(result), `${inliers} of ${result.inliers.length} matches agree (dots; crosses do not) · ${score}`);
+  const state = result.warnings.includes("doubtful_pose") ? "doubtful" : result.status, chance = `pose confidence ${result.pose_confidence.toFixed(2)}`;
+  say(state, poseInWords(result), `${inliers} of ${result.inliers.length} matches agree (dots; crosses do not) · ${score} · ${chance}`);
 }
 
 async function match() {
@@ -106,6 +113,7 @@ async function match() {
   if (!files.a || !files.b) return say("empty", files.a || files.b ? `Now add panorama ${files.a ? "B" : "A"}.` : "Drop two panoramas below, or try the sample.");
   say("waiting", "Matching…");
   const fields = { ...($("#quality").value === "fast" && { quality: "fast" }), ...($("#full-sphere").checked && { full_sphere: true }) };
+  if ($("#partial").value) fields.partial = $("#partial").value;
   const request = { files: { ...files }, fields, key: $("#key").value.trim() };
   try {
     // The server's previews are placed on the sphere, and exist for formats that browsers cannot show.
@@ -175,7 +183,7 @@ $("#key-form").onsubmit = (event) => {
   $("#key-form").hidden = true;
   match();
 };
-$("#quality").onchange = $("#full-sphere").onchange = $("#retry").onclick = match;
+$("#quality").onchange = $("#full-sphere").onchange = $("#partial").onchange = $("#retry").onclick = match;
 $("#show-matches").onchange = drawAllMatches;
 $(".tabs").onchange = drawMap;
 $("#fade").oninput = () => ($("#over").style.opacity = $("#fade").value / 100);

@@ -32,6 +32,8 @@ def table(results: dict[str, Any]) -> str:
         "Latitude": _bands(results["by_latitude"]),
         "Longitude": _bands(results["by_longitude"]),
         "Certainty": _bands(results["calibration"]),
+        "Overlap": _bands(results.get("by_overlap", [])),
+        "Pose confidence": _bands(results.get("pose_calibration", [])),
         "Stage": results["by_stage"],
         "Tilt": results["by_tilt"],
         "Unrelated": {quality: results["unrelated"]} if "unrelated" in results else {},

@@ -26,7 +26,7 @@ from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.reading.reader import read_panorama
 from sccm.runtime.timing import Stopwatch
 from sccm.trainer import scenes
-from sccm.trainer.evaluation import measures
+from sccm.trainer.evaluation import measures, trust
 from sccm.trainer.evaluation.report import VERSION
 from sccm.trainer.evaluation.tally import THRESHOLDS, DenseTally, Histogram, pose_auc
 
@@ -58,15 +58,18 @@ def _read(backend: Backend, view: scenes.View, turn: Array | None = None) -> Pan
     return Panorama(rotate(panorama.pixels, turn), valid, panorama.size)
 
 
-def _match(backend: Backend, a: Panorama, b: Panorama, quality: Quality) -> tuple[Warp, Motion | None]:
+def _match(
+    backend: Backend, a: Panorama, b: Panorama, quality: Quality
+) -> tuple[Warp, Motion | None, float | None]:
+    """The warp, the pose and its confidence. A plain pass gives no confidence."""
     if quality != "plain":
         found = pipeline.correspond(
             View(backend, a), View(backend, b), pipeline.Options(quality=quality), Stopwatch()
         )
-        return found.warp, found.motion
+        return found.warp, found.motion, found.confidence
     warp = stages.single_pass(backend, a.pixels, b.pixels)
     rays_a, rays_b, _ = sample_matches(warp, pipeline.POSE_MATCHES, 0)
-    return warp, estimate_motion(rays_a, rays_b, PLAIN_INLIER_DEGREES)
+    return warp, estimate_motion(rays_a, rays_b, PLAIN_INLIER_DEGREES), None
 
 
 def _stage_warps(backend: Any, a: Panorama, b: Panorama) -> dict[str, Warp]:
@@ -93,7 +96,7 @@ class _Scorer:
         )
         self.tilted_poses, self.clouds = defaultdict[float, list[float]](list), Counter[str]()
 
-    def add(self, name: str, first: scenes.View, second: scenes.View) -> None:
+    def add(self, name: str, first: scenes.View, second: scenes.View, overlap: float) -> None:
         backend, quality, rows = self.backend, self.protocol.quality, self.backend.spec.picture_rows
         a, b, motion = _read(backend, first), _read(backend, second), second.pose.relative_to(first.pose)
         rays = ray_grid(rows, 2 * rows)
@@ -101,7 +104,7 @@ class _Scorer:
         truth, covisible = reproject(rays, depth, second.read_depth(), motion)
         covisible &= (depth < FAR) & b.covers(truth)
 
-        warp, found = _match(backend, a, b, quality)
+        warp, found, confidence = _match(backend, a, b, quality)
         warp = warp.resized(rows)
         degrees = degrees_between(warp.rays, truth)
         self.dense.add(degrees, covisible, warp.certainty, depth > 0)
@@ -111,6 +114,7 @@ class _Scorer:
         }
         self.rows.append(
             {"pair": name, "pixels": errors.size, "sums": sums, "pose": measures.pose_error(found, motion)}
+            | {"overlap": overlap, "refused": found is None, "pose_confidence": confidence}
         )
         if cloud := measures.reconstruction(warp, depth, motion):
             self.clouds.update(cloud | {"pairs": 1})
@@ -119,7 +123,7 @@ class _Scorer:
             self.by_stage[stage].add(degrees_between(partial.resized(rows).rays, truth)[covisible])
         for lean in self.protocol.tilts:
             pitch = rigid.tilt(lean, 90)  # of both pictures, as in supplement F
-            warp, found = _match(
+            warp, found, _ = _match(
                 backend, _read(backend, first, pitch), _read(backend, second, pitch), quality
             )
             self.by_tilt[lean].add(
@@ -138,6 +142,8 @@ class _Scorer:
                 f"{lean:g}": tally.summary() | pose_auc(np.array(self.tilted_poses[lean]))
                 for lean, tally in self.by_tilt.items()
             },
+            "by_overlap": trust.by_overlap(self.rows),
+            "pose_calibration": trust.calibration(self.rows),
             "by_pair": self.rows,
         }
 
@@ -160,7 +166,8 @@ def evaluate(backend: Backend, folder: Path, protocol: Protocol) -> dict[str, An
         raise InputError(f"Unrelated pairs need two scenes, and {folder} has one.")
     pairs, scorer = scenes.choose_pairs(found, protocol.overlap, protocol.pairs), _Scorer(backend, protocol)
     for scene, a, b in track(pairs, "Evaluating", len(pairs)):
-        scorer.add(f"{scene.folder.name}/{a}-{b}", scene.views[a], scene.views[b])
+        overlap = next(pair[2] for pair in scene.pairs if pair[:2] == (a, b))
+        scorer.add(f"{scene.folder.name}/{a}-{b}", scene.views[a], scene.views[b], overlap)
     header = {
         "protocol": dataclasses.asdict(protocol),
         "preset": backend.spec.preset,

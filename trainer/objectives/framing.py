@@ -1,14 +1,12 @@
 """A training pair as one of the compact model's coarse passes would see it, with its truth."""
 
-from dataclasses import dataclass
-
 import cv2
 import numpy as np
 from numpy.random import Generator
 
 from sccm.geometry import rigid, sphere
 from sccm.geometry.sphere import Array
-from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors, zoom_map, zoomed
+from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, Lens, zoom_factors
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig
 from sccm.trainer.objectives.aligning import choose_starts
@@ -19,36 +17,6 @@ MATCHABLE_SCALE = 2.0  # a cell whose size changes by more counts for less
 LEAST_WEIGHT = 0.15
 
 
-@dataclass(frozen=True)
-class _Frame:
-    """How a picture is shown to the network, and its epipole (zero for none)."""
-
-    turn: Array
-    epipole: Array
-    zoom: float = 1.0
-
-    @property
-    def _is_plain(self) -> bool:
-        return self.zoom == 1 and np.allclose(self.turn, np.eye(3))
-
-    def to_stored(self, rays: Array) -> Array:
-        if self._is_plain:
-            return rays
-        return np.asarray(zoomed(rays, self.epipole, self.zoom) @ self.turn.astype(np.float32))
-
-    def to_shown(self, rays: Array) -> Array:
-        return zoomed(rays @ self.turn.T.astype(np.float32), self.epipole, 1 / self.zoom)
-
-    def affine(self) -> Array:
-        """`to_stored`, up to length, as a matrix over a shift: (4, 3)."""
-        return np.asarray(np.vstack(zoom_map(self.epipole, self.zoom)) @ self.turn, np.float32)
-
-    def show(self, image: Array, rows: int) -> Array:
-        if self._is_plain:
-            return sphere.resize(image, rows)
-        return sphere.glance(image, self.to_stored(sphere.ray_grid(rows, 2 * rows)))
-
-
 def _near_field_zoom(rng: Generator, a: Shot, b: Shot, turn: Array, epipole: Array) -> float:
     rays = sphere.ray_grid(16, 32)[3:-3]
     truth = targets(rays, a, b)
@@ -57,11 +25,11 @@ def _near_field_zoom(rng: Generator, a: Shot, b: Shot, turn: Array, epipole: Arr
     return min(both**0.5, MAX_ZOOM) if both >= MIN_ZOOM else 1.0
 
 
-def _choose_frame(rng: Generator, a: Shot, b: Shot, related: bool, shares: AugmentConfig) -> _Frame:
-    """B's. A guided pair's turn and epipole are as wrong as a first pass's."""
+def _choose_frame(rng: Generator, a: Shot, b: Shot, related: bool, shares: AugmentConfig) -> Lens:
+    """B's lens, whose axis is the epipole or zero. A guided pair's turn and epipole are as wrong as a first pass's."""
     if rng.random() >= shares.guided:
         lean = rng.uniform(0, shares.max_tilt) * (rng.random() < shares.tilted)
-        return _Frame(rigid.tilt(lean, rng.uniform(0, 360)), np.zeros(3))
+        return Lens(rigid.tilt(lean, rng.uniform(0, 360)), np.zeros(3))
     motion = b.pose.relative_to(a.pose)
     roughness = rng.choice([0.5, 1.5, 6], p=[0.5, 0.38, 0.12])
     turn = rigid.about(rng.normal(size=3), rng.normal(0, roughness)) @ motion.rotation.T
@@ -69,10 +37,10 @@ def _choose_frame(rng: Generator, a: Shot, b: Shot, related: bool, shares: Augme
     direction = sphere.unit(turn @ motion.translation) * has_baseline
     epipole = sphere.unit(direction + rng.normal(0, np.radians(1.5 * roughness), 3))
     if rng.random() < 0.12:
-        return _Frame(turn, np.zeros(3))
+        return Lens(turn, np.zeros(3))
     if has_baseline and rng.random() < shares.zoomed:
-        return _Frame(turn, epipole, _near_field_zoom(rng, a, b, turn, epipole))
-    return _Frame(turn, epipole)
+        return Lens(turn, epipole, _near_field_zoom(rng, a, b, turn, epipole))
+    return Lens(turn, epipole)
 
 
 def _interest(image: Array, rows: int) -> Array:
@@ -97,9 +65,9 @@ def _resemblance(rays: Array, source_epipole: Array, matches: Array, target_epip
 
 def prepare(rng: Generator, a: Shot, b: Shot, related: bool, rows: int, shares: AugmentConfig) -> Example:
     frame, motion = _choose_frame(rng, a, b, related, shares), b.pose.relative_to(a.pose)
-    frame_a = _Frame(np.eye(3), -frame.epipole, frame.zoom)
+    frame_a = Lens(np.eye(3), -frame.axis, frame.zoom)
     images = np.stack([frame_a.show(a.image, rows), frame.show(b.image, rows)])
-    example = {"images": images, "epipole": frame.epipole.astype(np.float32), "to_stored": frame.affine()}
+    example = {"images": images, "epipole": frame.axis.astype(np.float32), "to_stored": frame.affine()}
     baseline = sphere.unit(motion.translation).astype(np.float32)
     epipoles = frame_a.to_shown(baseline @ motion.rotation), frame.to_shown(baseline)
     for stride in (16, 8):

@@ -32,7 +32,7 @@ def _wall(scene: Scene, start: Vector, end: Vector, decor: Decor, outer: bool = 
 
 def _strew(scene: Scene, area: Array, count: int) -> None:
     """The small differences between copies."""
-    for x, y in scene.rng.uniform(*area, (count, 2)):
+    for x, y in scene.rng.uniform(area[0], area[1], (count, 2)):
         with scene.placed([x, y, 0], scene.rng.uniform(0, 6.3)):
             props.prop(scene, scene.rng.choice(["furniture", "small", "person"], p=[0.5, 0.4, 0.1]))
 

@@ -74,7 +74,8 @@ class Scene:
     def repeated(self, places: Sequence[tuple[Vector, float]]) -> Iterator[None]:
         """What is built inside the block stands at each position and angle, exactly alike."""
         outside = self.parts, self.obstacles, self.lights, self._turn, self._origin, self._copies
-        self.parts, self.obstacles, self.lights = parts, obstacles, lights = [], [], []
+        self.parts, self.obstacles, self.lights = [], [], []
+        parts, obstacles, lights = self.parts, self.obstacles, self.lights
         self._turn, self._origin = np.eye(3, dtype=np.float32), np.zeros(3, np.float32)
         self._copies *= len(places)
         try:

@@ -1,0 +1,98 @@
+"""What speaks for a pose and what against it, as numbers. Support alone cannot tell: a look-alike has the most."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sccm.geometry.pose import Motion, looseness
+from sccm.geometry.sphere import length, ray_grid, turned
+from sccm.geometry.warp import Warp
+from sccm.runtime.matching.attempts import AGREE_DEGREES, DISAGREE_DEGREES, Sighting, Witnesses, support_of
+from sccm.runtime.options import INLIER_DEGREES
+
+Evidence = dict[str, float]
+TIGHT_DEGREES = 0.25
+NOTHING = 0.002  # a share of the corners that chance matches reach
+
+
+def worth_of(share: float) -> float:
+    """How many independent matches a share of a picture's corners counts for."""
+    return 10 + 1000 * float(share)
+
+
+def _log(value: float, floor: float = NOTHING) -> float:
+    return math.log(value + floor)
+
+
+def _against(motion: Motion, heard: list[Witnesses]) -> tuple[int, Evidence]:
+    """Which witnesses agree most; and what all the looks found that a rival pose would have to explain."""
+    regions = ray_grid(6, 12).reshape(-1, 3)
+    maps = []
+    for part in heard:
+        degrees, region = motion.errors(part.rays_a, part.rays_b), (part.rays_a @ regions.T).argmax(1)
+        sides = degrees < AGREE_DEGREES, degrees > DISAGREE_DEGREES
+        maps.append([np.bincount(region, part.weights * side, len(regions)) for side in sides])
+    agreeing, dissenting = np.swapaxes(maps, 0, 1)
+    explained, rival = agreeing.max(0), dissenting.sum(1).max()
+    lost = (dissenting.max(0) - explained).clip(0).sum()
+    return int(agreeing.sum(1).argmax()), {
+        "support_of_all_looks": _log(explained.sum()),
+        "support_unguided": _log(agreeing[0].sum()),
+        "rival": rival / (rival + agreeing.sum(1).max() + NOTHING),
+        "regions_of_rivals": lost / (lost + explained.sum() + NOTHING),
+    }
+
+
+def _in_favour(motion: Motion, heard: Witnesses) -> Evidence:
+    weights = heard.agreeing(motion)
+    support = weights.sum() + 1e-9
+    purity = support / (heard.weights.sum() + 1e-6)
+    parallax = np.degrees(length(turned(heard.rays_a, motion.rotation.T) - heard.rays_b))
+    least, usual, most = (
+        np.quantile(parallax, [0.15, 0.5, 0.9], weights=weights, method="inverted_cdf")
+        if weights.any()
+        else (0, 0, 0)
+    )
+    loose = (
+        looseness(motion, heard.rays_a, heard.rays_b, AGREE_DEGREES, worth_of(support))
+        if weights.any()
+        else 30
+    )
+    return {
+        "support": _log(support),
+        "purity": purity,
+        "dissent": _log(max(1 - purity, 0), 0.02),
+        "tightness": heard.agreeing(motion, TIGHT_DEGREES).sum() / support,
+        "one_sidedness": float(max(length(weights @ heard.rays_a), length(weights @ heard.rays_b)) / support),
+        "unlikeness": weights @ heard.unlikeness / support,
+        "least_parallax": _log(least, 0.5),
+        "usual_parallax": _log(usual, 0.5),
+        "most_parallax": _log(most, 0.5),
+        "looseness": _log(min(loose, 30), 0.05),
+        "is_rotation": motion.translation is None,
+    }
+
+
+def weigh(motion: Motion, looks: Sequence[Sighting], final: Warp | None = None) -> Evidence:
+    """From the looks taken so far, and from the `final` warp once there is one."""
+    heard = [(look, part) for look in looks for part in look.heard]
+    best, against = _against(motion, [part for _, part in heard])
+    (look, witnesses), (a, b) = heard[best], looks[0].views
+    contrary = look.testimony[1]
+    fitting, certain = (
+        support_of(final, a, b, given, INLIER_DEGREES["standard"]) if final else 0 for given in (motion, None)
+    )
+    rest = {
+        "unmatched": contrary.unmatched,
+        "unmatched_and_unlike": _log(contrary.unlike, 0.02),
+        "unmatched_though_promised": contrary.betrayed
+        / (contrary.betrayed + witnesses.weights.sum() + NOTHING),
+        "coarse_support": _log(support_of(look.coarse, a, b, motion, DISAGREE_DEGREES)),
+        "symmetry": min(a.symmetry, b.symmetry),
+        "was_guided": any(look.guided for look in looks),
+        "is_final": final is not None,
+        "final_purity": fitting / (certain + NOTHING),
+        "final_support": _log(fitting) - _log(0),
+    }
+    return {name: float(value) for name, value in (_in_favour(motion, witnesses) | against | rest).items()}

@@ -1,0 +1,64 @@
+"""Leaving out what is fixed to the camera: a vehicle, a rider, a tripod, a logo."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from sccm.geometry import rigid
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import Array, ray_grid, rotate, turned
+from sccm.geometry.stillness import ROWS, Stillness, find_stillness
+from sccm.geometry.warp import Warp
+from sccm.runtime.matching.attempts import masked
+from sccm.runtime.matching.views import View
+
+SAME_TURN_DEGREES = 1.5
+FAR_CERTAINTY = 0.5
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """What stands still in a pair. The search does without it, and the pose then says what was scenery."""
+
+    a: View
+    b: View
+    still: Stillness
+
+    @staticmethod
+    def between(a: View, b: View) -> "Suspects | None":
+        still = find_stillness((a.pixels(ROWS), b.pixels(ROWS)), (a.valid(ROWS), b.valid(ROWS)))
+        return Suspects(a, b, still) if still else None
+
+    @property
+    def cells(self) -> Array:
+        return np.asarray(self.still.body | self.still.others)
+
+    @functools.cached_property
+    def views(self) -> tuple[View, View]:
+        """Without all the suspects."""
+        return self._without(self.cells)
+
+    def _without(self, cells: Array) -> tuple[View, View]:
+        in_b = rotate(cells.view(np.uint8), self.still.rotation, nearest=True).view(bool)
+        return self.a.without(cells), self.b.without(in_b)
+
+    def _fixed(self, motion: Motion | None) -> Array:
+        """The cells that cannot be scenery, given how the scenery moved."""
+        if motion is None:
+            return self.cells
+        if rigid.rotation_degrees(motion.rotation, self.still.rotation) < SAME_TURN_DEGREES:
+            return self.still.body & (motion.translation is not None)
+        rays = ray_grid(ROWS, 2 * ROWS)[::2, ::2][self.cells[::2, ::2]]
+        # After a short step the floor shifts as if the camera had tilted, but along the epipolar lines.
+        is_floor = np.mean(motion.errors(rays, turned(rays, self.still.rotation.T)) < 0.5) > 0.85
+        return np.asarray(self.cells & ~is_floor)
+
+    def resolved(self, warp: Warp, motion: Motion | None) -> tuple[Warp, tuple[View, View] | None]:
+        """The search's warp with what was scenery after all put back, and the views without the rest, if any."""
+        fixed = self._fixed(motion)
+        if np.array_equal(fixed, self.cells):
+            return warp, self.views
+        far = Warp.of_rotation(self.still.rotation, warp.rows, FAR_CERTAINTY)
+        views = self._without(fixed) if fixed.any() else None
+        return warp.where(self.cells & ~fixed, masked(far, *(views or (self.a, self.b)))), views

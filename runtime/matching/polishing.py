@@ -1,0 +1,32 @@
+"""Single matches: carried by the warp, then sharpened on the uploads' own pixels."""
+
+import numpy as np
+
+from sccm.geometry.patches import sharpen
+from sccm.geometry.sphere import Array
+from sccm.geometry.warp import Warp
+from sccm.runtime.matching.sampling import Matches
+from sccm.runtime.matching.views import View
+
+
+def carried(a: View, b: View, warp: Warp, rays_a: Array) -> Matches:
+    if not len(rays_a):
+        return Matches(rays_a, rays_a, np.zeros(0, np.float32))
+    rays_b, certainty = warp.at(rays_a)
+    return Matches(
+        rays_a, rays_b, certainty.clip(0, 1) * (a.panorama.covers(rays_a) & b.panorama.covers(rays_b))
+    )
+
+
+def polished(a: View, b: View, warp: Warp, matches: Matches) -> Matches:
+    """A match without certainty stays, and so does one that would slide under a mask."""
+    if not matches.confidence.any():
+        return matches
+    count = max(len(a.greys), len(b.greys))
+    levels = [
+        (a.greys[min(level, len(a.greys) - 1)], b.greys[min(level, len(b.greys) - 1)])
+        for level in range(count)
+    ]
+    rays_b = sharpen(levels, warp, matches.rays_a, matches.rays_b)
+    moved = (matches.confidence > 0) & b.panorama.covers(rays_b)
+    return matches._replace(rays_b=np.where(moved[:, None], rays_b, matches.rays_b))
