@@ -28,6 +28,7 @@ WINDOW = 7  # cells
 NOISE = 0.003  # of the squared slope of log brightness
 UNDERFOOT_DEGREES = 25
 MIN_GAIN, MIN_TURNED_GAIN = 0.5, 1.5  # still cells a column; some turn or other fits a tiled floor by chance
+TOWER_DEGREES = 18
 MIN_AREA = 0.004  # of the sphere
 OUTLINE_COST = 0.12  # for each row by which the outline climbs from a column to the next
 _DEGREES = (90 * cell_centres(ROWS)).astype(np.float32)[:, None]  # under the horizon
@@ -129,8 +130,11 @@ def _body(seen: _Comparison) -> tuple[Array, float]:
             from_above = np.maximum.accumulate(passed + ramp) - ramp
             offers[side] = np.maximum(from_above, np.maximum.accumulate((passed - ramp)[::-1])[::-1] + ramp)
     outline = (gains + offers[0] + offers[1]).argmax(0)
-    body = np.arange(ROWS)[:, None] >= 2 * outline.repeat(2)
-    return body, float(gains[outline, np.arange(ROWS)].mean())
+    # A rider towers over the vehicle on both sides. What only rises from a roof at the horizon is scenery.
+    beside = [np.max([np.roll(outline, side * step) for step in range(1, ROWS // 8)], 0) for side in (1, -1)]
+    towers = _DEGREES[(2 * np.minimum(*beside)).clip(0, ROWS - 1), 0] > TOWER_DEGREES
+    tops = np.where(towers, 2 * outline, np.maximum(2 * outline, ROWS // 2 + 3))
+    return np.arange(ROWS)[:, None] >= tops.repeat(2), float(gains[outline, np.arange(ROWS)].mean())
 
 
 def _area(cells: Array) -> float:
@@ -150,7 +154,7 @@ def _others(seen: _Comparison) -> Array:
     for patch in _patches(_around(seen.still - seen.moved, 5) > 0.45):
         found |= patch
     for patch in _patches(seen.plain):
-        rim = _grown(patch, 2) & ~patch
+        rim = _grown(patch, 2) & ~seen.plain
         if _area(patch) > 0.03 and rim.any() and seen.alike[rim].mean() > 0.85:
             found |= patch
     return found

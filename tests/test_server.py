@@ -73,6 +73,8 @@ def test_npz_leaves_out_what_is_absent(client):
         ({"image_a": encoded(sample(size=(400, 300)))}, {}, 422, "full_sphere"),
         ({"image_b": None}, {}, 422, "image_b: missing"),
         ({}, {"num_matches": "50001"}, 422, "num_matches"),
+        ({}, {"ignore_below": "-30"}, 422, "ignore_below"),
+        ({}, {"partial": "no_sky", "full_sphere": "true"}, 422, "contradict"),
         ({}, {"seed": "x"}, 422, "seed"),
         ({}, {"format": "xml"}, 422, "format"),
         ({}, {"num_match": "5"}, 422, "Did you mean num_matches"),

@@ -75,8 +75,10 @@ def start(matcher):
     held = Held(matcher.pipeline.backend)
     with contextlib.ExitStack() as stack:
 
-        def serve(**settings):
-            app = create_app(Settings(**settings), Loaded(Pipeline(held), matcher.info))
+        def serve(running_on="cpu", **settings):
+            app = create_app(
+                Settings(**settings), Loaded(Pipeline(held), matcher.info | {"backend": running_on})
+            )
             return Service(stack.enter_context(running(app)), held, app)
 
         yield serve
@@ -90,6 +92,18 @@ def test_a_full_queue_answers_503_while_probes_answer(start):
     refused = service.post()
     assert refused.status_code == 503 and int(refused.headers["retry-after"]) >= 1
     assert service.get("/healthz").status_code == service.get("/readyz").status_code == 200
+    service.held.open.set()
+    assert [reply(each)[0] for each in admitted] == [200, 200]
+
+
+@pytest.mark.parametrize(("settings", "at_once"), [({}, 2), ({"workers": 1}, 1)])
+def test_a_gpu_is_fed_two_pairs_at_once_unless_told_otherwise(start, settings, at_once):
+    service = start("tensorrt", **settings)
+    admitted = [service.begin(BODY) for _ in range(2)]
+    service.wait_for("sccm_queue_depth 2")
+    wait_until(lambda: len(service.held.graphs) >= at_once)
+    time.sleep(0.3)
+    assert len(service.held.graphs) == at_once
     service.held.open.set()
     assert [reply(each)[0] for each in admitted] == [200, 200]
 

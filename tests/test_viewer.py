@@ -10,7 +10,9 @@ from helpers import encoded, running, sample
 from playwright.sync_api import expect, sync_playwright
 
 from sccm import samples
+from sccm.runtime.matching.correspondence import Correspondence
 from sccm.runtime.writing.report import pose_in_words
+from sccm.runtime.writing.result import WARNINGS
 from sccm.server.app import Loaded, create_app
 from sccm.server.settings import Settings
 
@@ -85,6 +87,19 @@ def test_errors_and_no_overlap_are_explained(page):
     upload(page, "b", encoded(0 * PIXELS))
     await_state(page, "no_overlap")
     expect(page.locator("#lens-a")).to_be_hidden()
+
+
+def test_warnings_are_shown_in_the_library_s_words(page, monkeypatch):
+    monkeypatch.setattr(Correspondence, "warnings", tuple(WARNINGS))
+    page.select_option("#quality", "fast")
+    page.click("#sample")
+    await_state(page, "doubtful")
+    assert page.locator("#warnings li").all_text_contents() == list(WARNINGS.values())
+    upload(page, "b", encoded(PIXELS[150:]))
+    await_state(page, "error")
+    expect(page.locator("#warnings")).to_be_hidden()
+    page.select_option("#partial", "no_sky")
+    await_state(page, "doubtful")
 
 
 @pytest.mark.parametrize("page", ["open sesame"], indirect=True)

@@ -85,7 +85,11 @@ class OpenVINOBackend:
                 model = core.read_model(export.graph(graph))
                 if has_bf16:
                     _lower_precision(openvino, model)
-                self._requests[graph] = core.compile_model(model, "CPU", settings).create_infer_request()
+                # In fp32, OpenVINO 2026 fuses the matching graph into kernels that silently give nonsense.
+                unfused = {"SNIPPETS_MODE": "DISABLE"} if graph == "match" and not has_bf16 else {}
+                self._requests[graph] = core.compile_model(
+                    model, "CPU", settings | unfused
+                ).create_infer_request()
             except RuntimeError as error:
                 raise ModelError(f"OpenVINO cannot load {export.graph(graph)}: {error}") from error
 

@@ -73,7 +73,7 @@ class Linker:
         (a, rays_a), (b, rays_b) = self._view(*first), self._view(*second)
         if min(len(rays_a), len(rays_b)) < MIN_INLIERS:
             return NO_LINK.pack()
-        found = pipeline.correspond(a, b, self._options, Stopwatch(), exhaustive=False)
+        found = pipeline.correspond(a, b, self._options, Stopwatch(), exhaustive=False, rays_a=rays_a)
         if found.motion is None:
             return NO_LINK.pack()
         radians = SNAP_PIXELS * np.pi / len(a.panorama.pixels)

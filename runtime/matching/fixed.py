@@ -14,6 +14,7 @@ from sccm.runtime.matching.attempts import masked
 from sccm.runtime.matching.views import View
 
 SAME_TURN_DEGREES = 1.5
+EXPLAINED_DEGREES = 0.6
 FAR_CERTAINTY = 0.5
 
 
@@ -49,10 +50,14 @@ class Suspects:
             return self.cells
         if rigid.rotation_degrees(motion.rotation, self.still.rotation) < SAME_TURN_DEGREES:
             return self.still.body & (motion.translation is not None)
-        rays = ray_grid(ROWS, 2 * ROWS)[::2, ::2][self.cells[::2, ::2]]
-        # After a short step the floor shifts as if the camera had tilted, but along the epipolar lines.
-        is_floor = np.mean(motion.errors(rays, turned(rays, self.still.rotation.T)) < 0.5) > 0.85
-        return np.asarray(self.cells & ~is_floor)
+        # Parallax can undo a turn, and after a short step the floor shifts as if the camera had tilted.
+        rays = ray_grid(ROWS, 2 * ROWS)
+        explained = motion.errors(rays, turned(rays, self.still.rotation.T)) < EXPLAINED_DEGREES
+        body, others = (
+            part & ((part & explained).sum() < 0.8 * part.sum())
+            for part in (self.still.body, self.still.others)
+        )
+        return np.asarray(body | others)
 
     def resolved(self, warp: Warp, motion: Motion | None) -> tuple[Warp, tuple[View, View] | None]:
         """The search's warp with what was scenery after all put back, and the views without the rest, if any."""

@@ -21,8 +21,9 @@ SMALL_SHARE = 0.06  # of the sphere: masking less is not worth encoding the pict
 
 
 class View:
-    def __init__(self, backend: Backend, panorama: Panorama) -> None:
-        self.backend, self.panorama = backend, panorama
+    def __init__(self, backend: Backend, panorama: Panorama, like: "View | None" = None) -> None:
+        """It takes its lean and its features from a view that it is `like`."""
+        self.backend, self.panorama, self._like = backend, panorama, like
         self._shown: dict[bool, tuple[Array, stages.Features]] = {}
         self._valid: dict[int, Array] = {}
         self._sizes: dict[int, Array] = {}
@@ -36,6 +37,8 @@ class View:
 
     @functools.cached_property
     def _edges(self) -> Array:
+        if self._like:
+            return self._like._edges
         return edge_normals(self.pixels(self.backend.spec.rows), self.panorama.valid)
 
     @functools.cached_property
@@ -53,6 +56,8 @@ class View:
     @functools.cached_property
     def level(self) -> Array | None:
         """The rotation that stands it upright, by its tags or else its edges; None if it needs none."""
+        if self._like:
+            return self._like.level
         down = self._down_by_edges if self.panorama.down is None else self.panorama.down
         return (
             None if down is None or down[1] > np.cos(np.radians(MIN_LEAN_DEGREES)) else rigid.levelling(down)
@@ -114,17 +119,8 @@ class View:
         """With the true cells of a small map masked too."""
         size = self.panorama.pixels.shape[1::-1]
         large = cv2.resize(cells.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).view(bool)
-        view = View(self.backend, self.panorama.without(large))
-        if np.average(cells.mean(1), weights=row_areas(len(cells))) < SMALL_SHARE:
-            view._shown = dict(self._shown)
-            vars(view).update(
-                {
-                    name: vars(self)[name]
-                    for name in ("level", "_edges", "_down_by_edges")
-                    if name in vars(self)
-                }
-            )
-        return view
+        is_small = np.average(cells.mean(1), weights=row_areas(len(cells))) < SMALL_SHARE
+        return View(self.backend, self.panorama.without(large), self if is_small else None)
 
     def valid(self, rows: int) -> Array:
         """Whether the middle of each cell is neither masked nor cropped away."""
@@ -135,6 +131,8 @@ class View:
     def through(self, lens: Lens) -> tuple[Array, stages.Features]:
         """The picture as the network is shown it, and its features. Those that other pairs will ask for are kept."""
         lasting = lens.is_plain or (lens.zoom == 1 and lens.turn is self.__dict__.get("level"))
+        if lasting and self._like:
+            return self._like.through(lens)
         if lasting and lens.is_plain in self._shown:
             return self._shown[lens.is_plain]
         rows = self.backend.spec.rows

@@ -1,0 +1,74 @@
+"""`pose_confidence`: what lowers it, how it is fitted, and how it is scored."""
+
+import io
+
+import numpy as np
+import pytest
+from helpers import sample
+
+from sccm import samples
+from sccm.runtime.matching.confidence import Judge, shipped_judge
+from sccm.runtime.reading.reader import read_panorama
+from sccm.runtime.writing.report import describe
+from sccm.trainer import calibration
+from sccm.trainer.evaluation import trust
+
+A, B = np.asarray(sample("a")), np.asarray(sample("b"))
+
+
+def test_a_pose_that_half_the_sphere_contradicts_is_doubted_in_plain_words(matcher):
+    torn = np.hstack([np.roll(A, 90, 1)[:, :512], np.roll(A, -140, 1)[:, 512:]])
+    sound, result = matcher.match(A, B, dense=False), matcher.match(A, torn, dense=False)
+    assert sound.pose_confidence > 0.9 and not sound.warnings
+    assert result.pose_confidence < 0.5 and result.warnings == ("doubtful_pose",)
+    assert "more likely wrong than right" in describe(result) and "wrong" not in describe(sound)
+    for found in (sound, result):
+        stored = np.load(io.BytesIO(found.to_npz()), allow_pickle=False)
+        assert stored["warnings"].tolist() == found.to_json()["warnings"] == list(found.warnings)
+        assert stored["pose_confidence"] == found.pose_confidence
+
+
+def test_fitting_recovers_known_chances_and_survives_its_file(tmp_path):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(4000, 2))
+    chances = 1 / (1 + np.exp(1.5 * np.abs(values[:, 1]) - 1.5 * values[:, 0] - 1))
+    examples = [
+        calibration.Example({"for": 10 * x + 3, "against": y}, 1 if right else 90, x > -1, 1)
+        for (x, y), right in zip(values, rng.random(4000) < chances, strict=True)
+    ]
+    calibration.fit(examples).write(tmp_path / "fitted.json")
+    judge = Judge.read(tmp_path / "fitted.json")
+    found = np.array([judge(example.evidence) for example in examples[:500]])
+    assert np.abs(found[:, 0] - chances[:500]).mean() < 0.06
+    assert ((found[:, 1] > 0.5) == (values[:500, 0] > -1)).mean() > 0.95
+
+
+def test_gathering_labels_poses_by_the_truth_and_gives_the_shipped_evidence(matcher):
+    a, b, backend = read_panorama(A), read_panorama(B), matcher.pipeline.backend
+    *_, answer = calibration.examples_of(backend, calibration.Case(a, b, samples.true_motion()), "fast")
+    assert answer.degrees < 3 and answer.related and list(answer.evidence) == shipped_judge().names
+
+
+def test_calibration_cases_mix_related_and_unrelated_pairs(small_dataset):
+    cases = list(calibration.cases(small_dataset / "val", 64, range(60)))
+    assert 0 < sum(case.truth is None for case in cases) < 15
+    assert any(case.a.valid is not None for case in cases)
+
+
+def test_outcomes_by_overlap_and_by_confidence():
+    rows = [
+        {"overlap": overlap, "pose": degrees, "pose_confidence": confidence, "refused": confidence is None}
+        for overlap, degrees, confidence in [
+            (1, 1, 1.0),
+            (0.7, 9, 0.92),
+            (0.7, 1, 0.4),
+            (0.6, 180, None),
+            (0, 180, None),
+        ]
+    ]
+    none, much = trust.by_overlap(rows)
+    assert none == {"from": 0, "to": 0.03, "pairs": 1, "right": 0, "doubted": 0, "refused": 1, "wrong": 0}
+    assert [much[name] for name in ("right", "doubted", "refused", "wrong")] == [0.25] * 4
+    low, high = trust.calibration(rows)
+    assert (low["within_5_degrees"], high["within_5_degrees"]) == (1, 0.5)
+    assert high["mean_confidence"] == pytest.approx(0.96)
