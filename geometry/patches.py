@@ -11,14 +11,17 @@ import numpy as np
 from sccm.geometry.sphere import Array, cross, to_rays, to_uv, unit
 from sccm.geometry.warp import Warp
 
-RADIUS, STEPS = 5, 3
-SHAPE_DEGREES = 0.7  # the warp's slopes are taken this far to each side
+RADIUS, STEPS = 4, 4
+SPREAD = 2.2  # pixels. The middle counts most, since a patch often reaches over a depth edge.
+SHAPE_DEGREES = 1.0  # the warp's slopes are taken this far to each side
 MIN_CORRELATION = 0.7
-STIFFNESS = 0.02  # along an edge a patch could slide anywhere, so it is held to its start
+STIFFNESS = 0.05  # along an edge a patch could slide anywhere, so it is held to its start
 MAX_SLIDE = 3.5  # patch pixels
 MAX_SINE = 0.97  # nearer to a pole, the chart is not affine across a patch
 CHUNK = 2000
 _SIDE = 2 * RADIUS + 1
+_BELL = cv2.getGaussianKernel(_SIDE, SPREAD, cv2.CV_32F)
+_WINDOW = np.sqrt(np.outer(_BELL, _BELL)).ravel()
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,8 @@ class _Place:
 
 
 def _normalised(patches: Array) -> tuple[Array, Array]:
-    patches = patches - patches.mean(1, keepdims=True)
-    size = np.sqrt(np.einsum("ni,ni->n", patches, patches) + _SIDE**2)[:, None]  # one level of noise a pixel
+    patches = (patches - (patches @ (_WINDOW * _WINDOW))[:, None]) * _WINDOW
+    size = np.sqrt(np.einsum("ni,ni->n", patches, patches) + 1)[:, None]  # one level of noise
     return patches / size, size
 
 
@@ -65,7 +68,7 @@ def _slid(a: _Place, b: _Place) -> tuple[Array, Array]:
     template, size = _normalised(wide[:, 1:-1, 1:-1].reshape(len(wide), -1))
     slopes = np.stack([wide[:, 1:-1, 2:] - wide[:, 1:-1, :-2], wide[:, 2:, 1:-1] - wide[:, :-2, 1:-1]], 1)
     slopes = slopes.reshape(len(wide), 2, -1) / (2 * size[..., None])
-    slopes -= slopes.mean(2, keepdims=True)
+    slopes = (slopes - (slopes @ (_WINDOW * _WINDOW))[..., None]) * _WINDOW
     inverse = np.linalg.inv(slopes @ slopes.transpose(0, 2, 1) + STIFFNESS * np.eye(2, dtype=np.float32))
     for _ in range(STEPS):
         seen = _normalised(b.patches(slide, RADIUS))[0]
