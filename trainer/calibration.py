@@ -14,8 +14,9 @@ from numpy.random import Generator
 from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
+from sccm.geometry.pose import Motion
 from sccm.geometry.rigid import Pose
-from sccm.geometry.sphere import Array, rotate
+from sccm.geometry.sphere import Array, length, rotate
 from sccm.runtime.matching.confidence import RIGHT_DEGREES, Judge
 from sccm.runtime.matching.correspondence import correspond
 from sccm.runtime.matching.evidence import Evidence
@@ -25,12 +26,12 @@ from sccm.runtime.reading.panorama import MASK_GREY, Panorama
 from sccm.runtime.timing import Stopwatch
 from sccm.trainer.augment import Shot
 from sccm.trainer.config import AugmentConfig, DataConfig
-from sccm.trainer.evaluation.measures import pose_error
+from sccm.trainer.evaluation.measures import FAILED, pose_error
 from sccm.trainer.pairs import APART, TrainingPairs
 from sccm.trainer.scenes import read_scenes
 
 SHARES = AugmentConfig(operator=0.3, accidents=0.5, unrelated=0.06, look_alike=0.05, same_place=0.03)
-LEAST_OVERLAP = 0.03
+LEAST_OVERLAP, SAME_SPOT_METRES = 0.03, 0.1
 HIDDEN, MEMBERS, DECAY = 6, 4, 0.004
 ANSWER_WEIGHT = 2.0  # a pair's answer against all the poses weighed on the way to it
 TILTED_SHARE, MAX_TILT = 0.15, 35
@@ -76,6 +77,14 @@ class Example:
     weight: float
 
 
+def _degrees_off(motion: Motion, truth: Pose | None) -> float:
+    if truth is None:
+        return FAILED
+    if motion.translation is None and length(truth.translation) < SAME_SPOT_METRES:
+        return rigid.rotation_degrees(motion.rotation, truth.rotation)
+    return pose_error(motion, truth)
+
+
 def examples_of(backend: Backend, case: Case, quality: Quality) -> list[Example]:
     """Every pose that was weighed for one pair. The answer is the last."""
     views = View(backend, case.a), View(backend, case.b)
@@ -83,7 +92,7 @@ def examples_of(backend: Backend, case: Case, quality: Quality) -> list[Example]
     return [
         Example(
             evidence,
-            pose_error(motion, case.truth) if case.truth else 180,
+            _degrees_off(motion, case.truth),
             case.truth is not None,
             ANSWER_WEIGHT if evidence["is_final"] else 1 / len(weighed),
         )

@@ -11,7 +11,8 @@ from sccm.runtime.matching import search
 from sccm.runtime.matching.confidence import DOUBTFUL, shipped_judge
 from sccm.runtime.matching.evidence import Evidence, weigh
 from sccm.runtime.matching.fixed import Suspects
-from sccm.runtime.matching.refining import POSE_MATCHES, at_full_size, fitted, merged, refine, sharpened
+from sccm.runtime.matching.posing import POSE_MATCHES, final_pose, rough_pose
+from sccm.runtime.matching.refining import at_full_size, merged, refine, sharpened
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, Options, Quality
 from sccm.runtime.timing import Stopwatch
@@ -83,12 +84,12 @@ def correspond(
     warp, motion = merged(coarse.sightings, coarse.motion, watch), coarse.motion
     if suspects:
         with watch("fixed"):
-            warp, unfixed = suspects.resolved(warp, motion or fitted(suspects.views[0], warp, None, quality))
+            warp, unfixed = suspects.resolved(warp, motion or rough_pose(suspects.views[0], warp, None))
     a, b = unfixed or (a, b)
     if coarse.motion:
         warp, motion = sharpened(a, b, warp, coarse.motion, watch, None if options.dense else rays_a)
     with watch("pose"):
-        motion = fitted(a, warp, motion, quality, seed)
+        motion = final_pose(a, b, warp, motion, quality, seed)
         if motion is None:
             return Correspondence(
                 _uncertain(warp, a, quality), None, 0.0, coarse, None, unfixed, coarse.weighed

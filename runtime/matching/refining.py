@@ -7,20 +7,18 @@ import numpy as np
 from sccm.base.spec import ALIGN_MARGIN
 from sccm.geometry.floor import find_floor
 from sccm.geometry.planes import planar_warp
-from sccm.geometry.pose import Motion, estimate_motion
+from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, to_uv, turned
 from sccm.geometry.tiles import GRID_ROWS, Tile
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import zoom_factors
 from sccm.runtime.matching import search, stages
 from sccm.runtime.matching.attempts import Sighting, masked
-from sccm.runtime.matching.evidence import worth_of
-from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.posing import rough_pose
 from sccm.runtime.matching.views import View
-from sccm.runtime.options import INLIER_DEGREES, Quality
+from sccm.runtime.options import Quality
 from sccm.runtime.timing import Stopwatch
 
-POSE_MATCHES, ROUGH_MATCHES = 2000, 600
 HOLD_DEGREES = 1.5
 RIM = 16  # pixels of a tile that see too little around them
 FOR_THE_POSE, FOR_THE_REST, MAGNIFIED = 2, 2, 2  # the most tiles of each kind
@@ -39,15 +37,6 @@ def merged(looks: Sequence[Sighting], motion: Motion | None, watch: Stopwatch) -
         for other in others:
             warp = warp.or_else(other, motion)
         return warp
-
-
-def fitted(
-    a: View, warp: Warp, start: Motion | None, quality: Quality, seed: int = 0, count: int = POSE_MATCHES
-) -> Motion | None:
-    """The pose of the matches where certainty is high and A has corners. Those on plain walls share their errors."""
-    rays_a, rays_b, _ = sample_matches(warp, count, seed, sharpness=4, preference=a.cornerness)
-    worth = worth_of((resize(warp.certainty, GRID_ROWS) ** 2).mean())
-    return estimate_motion(rays_a, rays_b, INLIER_DEGREES[quality], seed, start=start, worth=worth)
 
 
 def _shares(values: Array) -> Array:
@@ -75,7 +64,7 @@ class _Refiner:
             need[tile.cells(GRID_ROWS)] = 0
             yield tile
 
-    def _align(self, tile: Tile, start: Warp, guide: Motion | None) -> None:
+    def _align(self, tile: Tile, start: Warp, guide: Motion) -> None:
         inner, rows = tile.inner(RIM), self.warp.rows
         with self.watch("align"):
             pixels = resize(tile.cut(self.a.pixels(self.high)), tile.height, tile.width)
@@ -104,17 +93,17 @@ class _Refiner:
                 self.warp = self.warp.or_else(masked(found, a, b), motion)
 
     def cover(self, motion: Motion) -> Motion:
-        """Aligns at the finer size. The first tiles give the pose, so they are not guided: they would echo its error."""
+        """Aligns at the finer size. A guided tile echoes some of the pose's error, so the pose is mended halfway."""
         with self.watch("align"):
             # Only starts are held to the epipolar lines, so the aligner can still follow what moved.
             start, self.warp = self.warp.held_to(motion, HOLD_DEGREES), self.warp.resized(self.low)
         left = self.wanted.copy()
         for tile in self._tiles(self.textured + self.wanted, self.high, FOR_THE_POSE):
-            self._align(tile, start, None)
+            self._align(tile, start, motion)
             left[tile.cells(GRID_ROWS)] = 0
         with self.watch("pose"):
             some = masked(self.warp.thinned(self.low // 2), self.a, self.b)
-            motion = fitted(self.a, some, motion, "standard", count=ROUGH_MATCHES) or motion
+            motion = rough_pose(self.a, some, motion) or motion
         for tile in self._tiles(left, self.high, FOR_THE_REST):
             self._align(tile, start, motion)
         return motion
