@@ -1,4 +1,7 @@
-"""A panorama turned towards one ray and magnified there, at the cost of its back and its poles."""
+"""A panorama turned towards one ray and magnified there, at the cost of its back and its poles.
+
+The pipeline magnifies `tiles` instead. This stays for the programs that use it.
+"""
 
 import functools
 from dataclasses import dataclass

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Trains the shipped weights from scratch, on two cores, into runs/shipped/compact.safetensors.
+# Trains the shipped weights from scratch, on two cores, into runs/shipped/compact.safetensors,
+# and fits their confidence into runs/shipped/confidence.json.
 # Run it again to resume. Arguments are overrides for every run, such as compile=false.
 set -eu
 
@@ -73,3 +74,11 @@ render fourth --seed 8 --scenes 100
 parts 6 start6 fourth "minutes=90 seed=9 optimiser.rate=4e-4 augment.striped=0.35" \
     "minutes=90 seed=10 optimiser.rate=5e-4 $layered"
 blend 6 start6 compact
+
+render buildings --kind buildings --views 8 --seed 11 --split val --scenes 80
+render ordinary --wide --seed 13 --split val --scenes 20
+render ordinary --seed 16 --split val --scenes 30 --views 5
+render close --kind close --seed 17 --split val --scenes 20 --views 4
+render drives --kind drive --seed 12 --split val --scenes 20 --views 4
+sccm calibrate $data/buildings/val $data/ordinary/val $data/close/val $data/drives/val \
+    --pairs 420 --pairs 260 --pairs 80 --pairs 60 --model $runs/compact.safetensors -o $runs/confidence.json

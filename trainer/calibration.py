@@ -1,6 +1,7 @@
 """Fitting `pose_confidence` to the poses that a model finds in scenes with known cameras."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
+from sccm.base.errors import InputError
 from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
@@ -141,7 +143,15 @@ def gather(backend: Backend, folder: Path, numbers: range) -> Iterator[list[Exam
         )
 
 
-def calibrate(backend: Backend, folders: list[Path], pairs: int) -> Judge:
-    return fit(
-        [each for folder in folders for found in gather(backend, folder, range(pairs)) for each in found]
+def calibrate(backend: Backend, folders: list[Path], pairs: list[int]) -> Judge:
+    """`pairs` has a count for each folder, or one for all."""
+    if len(pairs) not in (1, len(folders)):
+        raise InputError(f"Give --pairs once, or once for each of the {len(folders)} folders.")
+    gathered = (
+        gather(backend, folder, range(count)) for folder, count in zip(folders, itertools.cycle(pairs))
     )
+    if not (examples := [each for folder in gathered for pair in folder for each in pair]):
+        raise InputError(
+            "The model found no pose in these scenes, so there is nothing to fit. Check the model."
+        )
+    return fit(examples)

@@ -34,7 +34,7 @@ def render(
     wide: Annotated[bool, Option("--wide", help="Views about twice as far apart.")] = False,
     kind: Annotated[
         str,
-        Option(help="any; bays, corridor, tour, or buildings for those three in turn; drive, on a vehicle."),
+        Option(help="any; close; bays, corridor, tour, or buildings for those three; drive."),
     ] = "any",
 ) -> None:
     """Render scenes with exact depth and poses."""

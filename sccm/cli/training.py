@@ -49,7 +49,10 @@ def average(
 def calibrate(
     folders: Annotated[list[Path], Argument(help="Folders of scenes that the model was not trained on.")],
     out: Annotated[Path, Option("--out", "-o", help="The .json to write; see docs/training.md.")],
-    pairs: Annotated[int, Option(min=20, help="Pairs to match in each folder.")] = 500,
+    pairs: Annotated[
+        list[int] | None,
+        Option(min=2, help="Pairs to match in each folder (400); repeat it to give each its own."),
+    ] = None,
     model: Model = None,
     backend: BackendName = "auto",
 ) -> None:
@@ -57,7 +60,7 @@ def calibrate(
     from sccm.models import open_for_evaluation
     from sccm.trainer.calibration import calibrate as run
 
-    run(open_for_evaluation(model, backend), folders, pairs).write(out)
+    run(open_for_evaluation(model, backend), folders, pairs or [400]).write(out)
 
 
 @app.command()

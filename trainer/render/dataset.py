@@ -24,9 +24,10 @@ from sccm.trainer.render.tracer import Tracer
 SPLITS = ("train", "val", "test")
 OUTDOOR_SHARE, WIDE_OUTDOOR_SHARE = 0.42, 0.62
 WIDE_STEPS = (2.5, 1.8)  # what a wide scene multiplies the least and the greatest step by
+CLOSE_STEPS = (0.15, 0.2)
 WALK_STEP = 1.5
 DRIVE_METRES = 7  # of street for each view
-KINDS = ("any", "buildings", *buildings.BUILDERS, "drive")
+KINDS = ("any", "close", "buildings", *buildings.BUILDERS, "drive")
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,12 @@ def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
             outdoor.build(scene, DRIVE_METRES * recipe.views)
             tracer = Tracer(scene)
             poses = cameras.drive(rng, recipe.views, tracer.can_stand)
-        elif recipe.kind == "any":
+        elif recipe.kind in ("any", "close"):
             is_outdoors = scene.chance(WIDE_OUTDOOR_SHARE if recipe.wide else OUTDOOR_SHARE)
             roaming = outdoor.build(scene) if is_outdoors else indoor.build(scene)
-            if recipe.wide:
-                roaming = replace(roaming, step=tuple(np.multiply(roaming.step, WIDE_STEPS)))
+            if recipe.wide or recipe.kind == "close":
+                steps = np.multiply(roaming.step, WIDE_STEPS if recipe.wide else CLOSE_STEPS)
+                roaming = replace(roaming, step=tuple(steps))
             tracer = Tracer(scene)
             poses = cameras.roam(rng, roaming, recipe.views, tracer.can_stand)
         else:
