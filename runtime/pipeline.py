@@ -63,11 +63,7 @@ def _checked_points(points: Any, panorama: Panorama) -> Array:
 
 def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: Any = None) -> MatchResult:
     """A request from top to bottom, once its pictures are read."""
-    asked = (
-        np.zeros((0, 3), np.float32)
-        if points_a is None
-        else a.panorama.to_rays(_checked_points(points_a, a.panorama))
-    )
+    asked = a.panorama.to_rays(_checked_points([] if points_a is None else points_a, a.panorama))
     found = correspond(a, b, options, watch, rays_a=asked)
     backward = reverse(a, b, found, options.quality, watch) if options.symmetric and options.dense else None
     a, b = found.unfixed or (a, b)
@@ -78,16 +74,8 @@ def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: 
         with watch("polish"):
             matches, points = (polished(a, b, found.warp, part) for part in (matches, points))
     with watch("sample"):
-        return compose(
-            a.panorama,
-            b.panorama,
-            found,
-            backward,
-            matches,
-            None if points_a is None else points,
-            options,
-            watch,
-        )
+        wanted = None if points_a is None else points
+        return compose(a.panorama, b.panorama, found, backward, matches, wanted, options, watch)
 
 
 class Pipeline:

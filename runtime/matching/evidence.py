@@ -8,7 +8,8 @@ import numpy as np
 from sccm.geometry.pose import Motion, looseness
 from sccm.geometry.sphere import length, ray_grid, turned
 from sccm.geometry.warp import Warp
-from sccm.runtime.matching.attempts import AGREE_DEGREES, DISAGREE_DEGREES, Sighting, Witnesses, support_of
+from sccm.runtime.matching.sightings import Sighting, support_of
+from sccm.runtime.matching.witnesses import AGREE_DEGREES, DISAGREE_DEGREES, Witnesses
 from sccm.runtime.options import INLIER_DEGREES
 
 Evidence = dict[str, float]

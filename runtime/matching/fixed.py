@@ -10,7 +10,7 @@ from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, rotate, turned
 from sccm.geometry.stillness import ROWS, Stillness, find_stillness
 from sccm.geometry.warp import Warp
-from sccm.runtime.matching.attempts import masked
+from sccm.runtime.matching.sightings import masked
 from sccm.runtime.matching.views import View
 
 SAME_TURN_DEGREES = 1.5

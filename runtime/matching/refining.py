@@ -13,8 +13,8 @@ from sccm.geometry.tiles import GRID_ROWS, Tile
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import zoom_factors
 from sccm.runtime.matching import search, stages
-from sccm.runtime.matching.attempts import Sighting, masked
 from sccm.runtime.matching.posing import rough_pose
+from sccm.runtime.matching.sightings import Sighting, masked
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import Quality
 from sccm.runtime.timing import Stopwatch
@@ -29,11 +29,11 @@ FLOOR_DOUBT = 0.06
 
 def merged(looks: Sequence[Sighting], motion: Motion | None, watch: Stopwatch) -> Warp:
     """Each region from the look that is surest of it and in line with the motion."""
-    shares = [float(look.testimony[0].agreeing(motion).sum()) if motion else 1 for look in looks]
+    heard = [look.testimony[0] for look in looks]
+    shares = [float((part.agreeing(motion) if motion else part.weights).sum()) for part in heard]
     chosen = [looks[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4]
-    aligned = [look.aligned for look in chosen]
     with watch("align"):
-        warp, *others = map(Sighting.stored, chosen, aligned)
+        warp, *others = (look.stored(look.aligned) for look in chosen)
         for other in others:
             warp = warp.or_else(other, motion)
         return warp

@@ -11,11 +11,12 @@ from sccm.geometry.pose import MIN_MATCHES, Motion, estimate_motion, fit_transla
 from sccm.geometry.sphere import Array, degrees_between
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors
-from sccm.runtime.matching.attempts import DISAGREE_DEGREES, Sighting, Witnesses, masked, sight, support_of
 from sccm.runtime.matching.confidence import DOUBTFUL, RIGHT_DEGREES, shipped_judge
 from sccm.runtime.matching.evidence import Evidence, weigh, worth_of
 from sccm.runtime.matching.sampling import sample_matches
+from sccm.runtime.matching.sightings import Sighting, masked, sight, support_of
 from sccm.runtime.matching.views import View
+from sccm.runtime.matching.witnesses import DISAGREE_DEGREES, Witnesses
 from sccm.runtime.timing import Stopwatch
 
 __all__ = ["Attempt", "Inquiry", "attempt", "masked", "near_field", "search", "support_of"]
@@ -41,15 +42,11 @@ class Attempt:
     forward: Warp
     backward: Warp | None
     motion: Motion | None
-    support: (
-        float  # the share of A's sphere that is matched certainly, consistently and in line with `motion`
-    )
+    support: float  # the share of A's sphere that is matched certainly and in line with `motion`
     hunch: Motion | None = None  # the next likeliest pose
     sightings: tuple[Sighting, ...] = field(default=(), repr=False)  # every look that was taken
     confidence: float = 0.0
-    weighed: tuple[tuple[Motion, Evidence], ...] = field(
-        default=(), repr=False
-    )  # what calibration learns from
+    weighed: tuple[tuple[Motion, Evidence], ...] = field(default=(), repr=False)  # for calibration
 
 
 def _attempt_of(look: Sighting, motion: Motion | None, looks: list[Sighting]) -> Attempt:
@@ -140,10 +137,8 @@ class Inquiry:
                 return None
             weighed = [(pose, weigh(pose, self.looks)) for pose in (*self.poses, motion)]
             chances = np.array([shipped_judge()(evidence).confidence for _, evidence in weighed])
-            self.poses, self.confidence = (
-                [weighed[at][0] for at in np.argsort(-chances)],
-                float(chances.max()),
-            )
+            self.poses = [weighed[at][0] for at in np.argsort(-chances)]
+            self.confidence = float(chances.max())
             self._weighed += weighed
             return motion
 
@@ -166,11 +161,8 @@ class Inquiry:
             if len(left.weights) < MIN_MATCHES:
                 return None
             rival = fit_translation([self.poses[0].rotation, *self._by_walls], left.rays_a, left.rays_b)
-            faint = (
-                left.agreeing(rival, DISAGREE_DEGREES).sum()
-                < FAINT_RIVAL * self._heard().agreeing(self.poses[0]).sum()
-            )
-            return None if faint else rival
+            least = FAINT_RIVAL * self._heard().agreeing(self.poses[0]).sum()
+            return rival if left.agreeing(rival, DISAGREE_DEGREES).sum() >= least else None
 
     def pursue(self, first: Sighting, rivals: int) -> None:
         self.looks.append(first)

@@ -1,0 +1,121 @@
+"""One look at a pair through two lenses: a coarse pass, an alignment, and the matches that they give."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import Array, ray_grid, row_areas
+from sccm.geometry.warp import Warp
+from sccm.geometry.zoom import Lens
+from sccm.runtime.matching import stages
+from sccm.runtime.matching.views import View
+from sccm.runtime.matching.witnesses import Contrary, Witnesses, testify
+from sccm.runtime.timing import Stopwatch
+
+CYCLE_DEGREES = 5.0
+MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches
+NO_AXIS = np.zeros(3)
+
+
+def masked(warp: Warp, source: View, target: View) -> Warp:
+    """Certainty is zero where a cell or its target is masked or outside a crop."""
+    certainty = warp.certainty
+    if source.panorama.valid is not None:
+        certainty = certainty * source.valid(warp.rows)
+    if target.panorama.valid is not None:
+        certainty = certainty * target.panorama.covers(warp.rays)
+    return Warp(warp.rays, certainty)
+
+
+def support_of(warp: Warp, a: View, b: View, motion: Motion | None = None, degrees: float = 0) -> float:
+    """The share of the unmasked sphere that is matched certainly, and within `degrees` of a motion if one is given."""
+    step = max(1, warp.rows // 32)
+    cells = np.s_[step // 2 :: step, step // 2 :: step]
+    shares = warp.certainty[cells] ** 2
+    if motion:
+        shares *= motion.errors(ray_grid(*warp.certainty.shape)[cells], warp.rays[cells]) < degrees
+    common = max(min(a.coverage, b.coverage), MIN_COVERAGE)
+    return float(np.average(shares.mean(1), weights=row_areas(warp.rows)[cells[0]])) / common
+
+
+@dataclass(eq=False)
+class Sighting:
+    """A coarse pass and what is derived from it, in one direction. Its warps are between the shown pictures."""
+
+    views: tuple[View, View]
+    lenses: tuple[Lens, Lens]
+    pictures: tuple[Array, Array]
+    there: Warp
+    back: Warp | None
+    guided: bool
+    watch: Stopwatch = field(repr=False)
+
+    def reversed(self) -> "Sighting":
+        assert self.back is not None
+        sides = self.views[::-1], self.lenses[::-1], self.pictures[::-1]
+        return Sighting(*sides, self.back, self.there, self.guided, self.watch)
+
+    def stored(self, warp: Warp) -> Warp:
+        """One of its warps in the frames of the uploads, masked."""
+        source, target = self.lenses
+        rays, certainty = warp.rays, warp.certainty
+        if not source.is_plain:
+            rays, certainty = warp.at(source.to_shown(ray_grid(*certainty.shape)))
+        return masked(Warp(target.to_stored(rays), certainty), *self.views)
+
+    @functools.cached_property
+    def checked(self) -> Warp:
+        return self.there if self.back is None else self.there.checked_by(self.back, CYCLE_DEGREES)
+
+    @functools.cached_property
+    def coarse(self) -> Warp:
+        return self.stored(self.checked)
+
+    @functools.cached_property
+    def aligned(self) -> Warp:
+        backend = self.views[0].backend
+        if not backend.spec.align_rows:
+            return self.checked
+        with self.watch("align"):
+            return stages.align(backend, *self.pictures, self.checked, backend.spec.align_rows[0], False)
+
+    @functools.cached_property
+    def testimony(self) -> tuple[Witnesses, Contrary]:
+        aligned = self.aligned
+        with self.watch("search"):
+            return testify(self.views, self.lenses, self.pictures, aligned, self.checked.certainty)
+
+    @functools.cached_property
+    def testimony_back(self) -> Witnesses:
+        """Of an alignment from B to A, with the sides as in `testimony`."""
+        heard = self.reversed().testimony[0]
+        return Witnesses(heard.rays_b, heard.rays_a, heard.weights, heard.unlikeness)
+
+    @property
+    def heard(self) -> list[Witnesses]:
+        """What has been aligned so far."""
+        return [self.testimony[0], *([self.testimony_back] if "testimony_back" in vars(self) else [])]
+
+
+def sight(
+    a: View,
+    b: View,
+    turns: tuple[Array | None, Array | None],
+    watch: Stopwatch,
+    epipole: Array | None = None,
+    zoom: float = 1.0,
+) -> Sighting:
+    """A coarse pass. With an epipole, each picture can be zoomed towards the other until near things look alike."""
+    axis = NO_AXIS if epipole is None else epipole
+    first, second = (
+        Lens(np.eye(3) if turn is None else turn, side * axis, zoom)
+        for turn, side in zip(turns, (-1, 1), strict=True)
+    )
+    with watch("encode"):
+        (picture_a, features_a), (picture_b, features_b) = a.through(first), b.through(second)
+    with watch("match"):
+        there, *back = stages.match(a.backend, features_a, features_b, epipole)
+    sides = (a, b), (first, second), (picture_a, picture_b)
+    return Sighting(*sides, there, back[0] if back else None, epipole is not None, watch)
