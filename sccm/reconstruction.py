@@ -15,6 +15,7 @@ from sccm.base.progress import printable, track
 from sccm.matcher import Matcher
 from sccm.models import ModelPath, as_export
 from sccm.runtime.collection import catalogue, outputs, pairing, records
+from sccm.runtime.collection.copies import smaller_copies
 from sccm.runtime.collection.linking import Link, Linker, Record
 from sccm.runtime.collection.mapping import map_database, write_database
 from sccm.runtime.collection.store import Store
@@ -35,6 +36,18 @@ class Report:
     mean_track_lengths: list[float] = field(default_factory=list)
     unregistered: list[str] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)  # files, with the reason
+    without_mask: list[str] = field(default_factory=list)  # empty if no picture has one
+    same_spot_pairs: int = 0  # of the verified ones
+
+    def _advice(self) -> str:
+        if not self.verified_pairs:
+            all_tried = self.pairs == self.images * (self.images - 1) // 2
+            return "No two of them were found to overlap. Take them closer together" + (
+                "." if all_tried else ", or try --pairs all."
+            )
+        if self.same_spot_pairs == self.verified_pairs:
+            return "Those that overlap were taken from one spot. Move the camera between them."
+        return "The pairs share too few points, or are too close together for what they show."
 
     def describe(self) -> str:
         lines, alike = [], defaultdict[tuple[str, str], list[str]](list)
@@ -44,6 +57,10 @@ class Report:
             lines += [f"Skipped {name}: {reason}" for name in files[:SHOWN_ALIKE]]
             if len(files) > SHOWN_ALIKE:
                 lines.append(f"  and {len(files) - SHOWN_ALIKE} more like it")
+        if self.without_mask:
+            lines.append(
+                f"{len(self.without_mask)} panoramas have no mask: {', '.join(self.without_mask[:SHOWN_ALIKE])}"
+            )
         lines += [f"In no group: {name}" for name in self.unregistered]
         lines.append(
             f"{self.images} panoramas; {self.verified_pairs} of {self.pairs} pairs verified, {self.new_pairs} matched now"
@@ -51,9 +68,7 @@ class Report:
         for number, (names, length) in enumerate(zip(self.groups, self.mean_track_lengths, strict=True)):
             lines.append(f"sparse/{number}: {len(names)} panoramas, mean track length {length:.1f}")
         if self.unregistered and not self.groups:
-            lines.append(
-                "No model could be built. Take panoramas closer together but not from one spot, or try --pairs all."
-            )
+            lines.append(f"No model could be built. {self._advice()}")
         return "\n".join(map(printable, lines))
 
 
@@ -81,6 +96,24 @@ def _read_images(
             store.write(records.pack(view, keypoints), key)
         keys[entry.name] = key
     return keys
+
+
+def _drop_copies(keys: dict[str, str], store: Store, report: Report) -> None:
+    names = list(keys)
+    widths = [records.unpack_summary(store.read(key)).sphere_size[0] for key in keys.values()]
+    found = smaller_copies(widths, lambda at: records.unpack_panorama(store.read(keys[names[at]])))
+    for copy in found:
+        report.skipped[names[copy]] = "a smaller copy of another panorama"
+        del keys[names[copy]]
+
+
+def _links(
+    store: Store, keys: list[str], pairs: pairing.Pairs, report: Report
+) -> Iterator[tuple[int, int, Link]]:
+    for a, b in sorted(pairs):
+        link = Link.unpack(store.read(keys[a], keys[b]))
+        report.same_spot_pairs += link.motion is not None and link.motion.translation is None
+        yield a, b, link
 
 
 def _link_pairs(
@@ -145,7 +178,12 @@ def reconstruct(
     # With a cluster the ONNX export is what travels, since an engine fits one kind of GPU only.
     with lock, Matcher(as_export(model).path, "cpu") if ray else Matcher(model, backend) as matcher:
         by_name = _read_images(matcher, entries, store, options, keypoints, report)
+        _drop_copies(by_name, store, report)
         names, keys = list(by_name), list(by_name.values())
+        if any(entry.mask for entry in entries):
+            report.without_mask = [
+                entry.name for entry in entries if entry.name in by_name and not entry.mask
+            ]
         if len(names) < 2:
             raise InputError(f"{folder} holds fewer than two usable panoramas.\n{report.describe()}")
         images = [records.unpack_summary(store.read(key)) for key in keys]
@@ -157,7 +195,7 @@ def reconstruct(
         _link_pairs(matcher, missing, store, options, ray, backend)
 
         report.images, report.pairs, report.new_pairs = len(names), len(chosen), len(missing)
-        links = ((a, b, Link.unpack(store.read(keys[a], keys[b]))) for a, b in sorted(chosen))
+        links = _links(store, keys, chosen, report)
         report.verified_pairs = write_database(out / "database.db", names, images, links)
         if mapping:
             models = map_database(out / "database.db", images)

@@ -13,6 +13,7 @@ import ray
 import trimesh
 from helpers import command, encoded, sample, wait_until
 from PIL import Image
+from PIL.TiffImagePlugin import IFDRational
 
 from sccm.base.errors import InputError
 from sccm.geometry.colmap import pycolmap
@@ -152,6 +153,8 @@ def test_the_default_pairs_grow_linearly():
         "# pairs\r\n\r\n  {1}\t{0}  \r\n{0} {1}\r\n{2}   {3}\r\n{2} {2}\r\n",
         'first,second\n"{0}","{1}",\n"{2}","{3}",\n',
         "./{0};./{1}\r{2};{3}\r{0};bad.jpg",
+        "Site pairs\n\n,a,b,score\n0,{0},{1},0.93\n1,{2},{3},0.88\n,,,\n",
+        "1. {0} {1} # through the door, not bad.jpg\n2. {2} {3} 0.5\n",
     ],
 )
 def test_pair_lists_as_people_save_them(tmp_path, text, encoding):
@@ -159,6 +162,15 @@ def test_pair_lists_as_people_save_them(tmp_path, text, encoding):
     for names in (NAMES, spelt):
         (tmp_path / "pairs.txt").write_bytes(text.format(*names).encode(encoding))
         assert pairing.read_list(tmp_path / "pairs.txt", NAMES, ["bad.jpg"]) == {(0, 1), (2, 3)}
+
+
+@pytest.mark.parametrize(
+    "line", ["a.jpg b.jpg c.jpg", "a.jpg typo.jpg b.jpg", "old a.jpg b.jpg", "a.jpg", "done"]
+)
+def test_a_line_that_is_not_plainly_one_pair_is_refused(tmp_path, line):
+    (tmp_path / "pairs.txt").write_text(f"a.jpg c.jpg\n{line}\n")
+    with pytest.raises(InputError, match="line 2"):
+        pairing.read_list(tmp_path / "pairs.txt", ["a.jpg", "b.jpg", "c.jpg"])
 
 
 def test_a_wrong_name_in_a_pair_list_is_refused_before_any_work(walk, tmp_path):
@@ -181,6 +193,47 @@ def test_masks_follow_colmap_s_naming_and_are_not_pictures(tmp_path):
     assert list(skipped) == ["notes.txt"]
     shutil.rmtree(tmp_path / "masks")
     assert [entry.mask.name for entry in catalogue.scan(tmp_path, tmp_path / "all.png")[0]] == ["all.png"] * 2
+
+
+@pytest.mark.parametrize("mask", ["0_mask.png", "0.MASK.png", "0.PNG", "0.JPG.png", "0-mask.jpg"])
+@pytest.mark.parametrize(("where", "named"), [(".", False), (".", True), ("masks", True)])
+def test_masks_are_found_as_people_name_them(tmp_path, mask, where, named):
+    for name in ("0.jpg", "1.jpg", "@eaDir/1.jpg/small.jpg"):
+        (tmp_path / name).parent.mkdir(exist_ok=True, parents=True)
+        (tmp_path / name).touch()
+    (tmp_path / where).mkdir(exist_ok=True)
+    (tmp_path / where / mask).write_bytes(
+        encoded(np.repeat([[255], [0]], 32, 0).repeat(128, 1).astype("u1"), "PNG")
+    )
+    entries, skipped = catalogue.scan(tmp_path, tmp_path / where if named else None)
+    assert {entry.name: entry.mask and entry.mask.name for entry in entries} == {"0.jpg": mask, "1.jpg": None}
+    assert not skipped
+
+
+def test_a_png_beside_its_jpeg_is_no_mask_if_it_is_a_picture(tmp_path):
+    for name in ("0.jpg", "0.png"):
+        sample(size=(128, 64)).save(tmp_path / name)
+    assert [entry.mask for entry in catalogue.scan(tmp_path, None)[0]] == [None, None]
+
+
+def test_the_summary_names_copies_missing_masks_and_why_there_is_no_model(export, tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    sample().save(folder / "a.jpg")
+    sample(size=(320, 160)).save(folder / "a small.jpg")
+    Image.fromarray(np.roll(sample(size=(800, 400)), 100, 1)).save(folder / "b.jpg")
+    Image.fromarray((np.arange(64) < 50).repeat(128).reshape(64, 128)).save(folder / "a_mask.png")
+    report = reconstruct(folder, tmp_path / "out", quality="fast", model=export.path, backend="cpu")
+    assert list(report.skipped) == ["a small.jpg"] and report.images == 2 and report.without_mask == ["b.jpg"]
+    assert "no mask: b.jpg" in report.describe() and "from one spot" in report.describe()
+
+
+@pytest.mark.parametrize(
+    ("south", "west", "seconds"), [("S", "W", (0, 0)), ("s", "w", (0, 1)), ("South", "West", (0, 1))]
+)
+def test_gps_as_cameras_spell_it(south, west, seconds):
+    exif, rest = Image.Exif(), IFDRational(*seconds)
+    exif[0x8825] = {1: south, 2: (10.0, 30.0, rest), 3: west, 4: (20.0, 15.0, rest)}
+    assert read_panorama(encoded(sample(size=(64, 32)), exif=exif), rows=32).gps == (-10.5, -20.25)
 
 
 def test_many_sidecar_files_do_not_bury_a_broken_picture():

@@ -1,6 +1,7 @@
 """Finding a folder's pictures and their masks."""
 
 import hashlib
+import itertools
 import os
 import re
 import unicodedata
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sccm.base.errors import InputError
+from sccm.runtime.collection.masks import looks_like_a_mask, plain_name, tagged_names
 
 PICTURE_SUFFIXES = {
     ".jpg",
@@ -23,6 +25,7 @@ PICTURE_SUFFIXES = {
     ".heif",
     ".hif",
 }
+HOUSEKEEPING = {"@eaDir", "@__thumb", "#recycle", "@Recycle", "__MACOSX", "$RECYCLE.BIN"}
 MARKER = "collection.json"  # marks an output folder, which is never read as input
 
 
@@ -51,12 +54,34 @@ def comparable(name: str) -> str:
     return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./")
 
 
-def _mask_of(name: str, masks: Path | None) -> Path | None:
-    if masks is None or masks.is_file():
-        return masks
-    return next(
-        (path for path in (masks / f"{name}.png", (masks / name).with_suffix(".png")) if path.is_file()), None
-    )
+def _files(folder: Path, excluded: Path | None = None) -> dict[str, Path]:
+    """By their names relative to the folder. Hidden files, housekeeping folders and outputs are passed over."""
+    found, visited = dict[str, Path](), {excluded}
+    for where, folders, files in os.walk(folder, followlinks=True):
+        here = Path(where)
+        if here.resolve() in visited or (MARKER in files and here != folder):
+            folders.clear()
+            continue
+        visited.add(here.resolve())
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and name not in HOUSEKEEPING)
+        paths = (here / name for name in sorted(files) if not name.startswith("."))
+        found |= {path.relative_to(folder).as_posix(): path for path in paths if path.resolve() != excluded}
+    return found
+
+
+def _folded(files: dict[str, Path]) -> dict[str, Path]:
+    return {comparable(name).casefold(): path for name, path in files.items()}
+
+
+def _masks_beside(pictures: dict[str, Path], all_are: bool) -> dict[str, list[Path]]:
+    """Each picture's masks among the pictures. `0.png` is that of `0.jpg` if `all_are`, or if it looks like one."""
+    folded, found = _folded(pictures), {}
+    for name, path in pictures.items():
+        found[name] = [folded[each] for each in tagged_names(comparable(name)) if each in folded]
+        twin = folded.get(plain_name(comparable(name)))
+        if twin and path.suffix.lower() != ".png" and (all_are or looks_like_a_mask(twin)):
+            found[name].append(twin)
+    return found
 
 
 def scan(folder: Path, masks: Path | None) -> tuple[list[Entry], dict[str, str]]:
@@ -65,30 +90,27 @@ def scan(folder: Path, masks: Path | None) -> tuple[list[Entry], dict[str, str]]
         raise InputError(f"{folder} is not a folder.")
     if masks and not masks.exists():
         raise InputError(f"There is no mask or folder of masks at {masks}.")
-    entries, skipped, visited = list[Entry](), dict[str, str](), set[Path]()
-    excluded = masks.resolve() if masks and masks.resolve() != folder.resolve() else None
-    for where, folders, files in os.walk(folder, followlinks=True):
-        here = Path(where)
-        if here.resolve() in visited or here.resolve() == excluded or (MARKER in files and here != folder):
-            folders.clear()
-            continue
-        visited.add(here.resolve())
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        for path in (here / name for name in files if not name.startswith(".")):
-            name = path.relative_to(folder).as_posix()
-            is_mask = (
-                path.suffix == ".png"
-                and Path(path.stem).suffix.lower() in PICTURE_SUFFIXES
-                and path.stem in files
-            )
-            if is_mask or path.resolve() == excluded:
-                continue
-            if path.suffix.lower() not in PICTURE_SUFFIXES or not path.is_file():
-                skipped[name] = "not a JPEG, PNG, TIFF, WebP, AVIF or HEIC file"
-            elif re.search(r"[\n\r\ud800-\udfff]", name):
-                skipped[name] = "COLMAP cannot store this name; rename the file"
-            else:
-                entries.append(Entry(name, path, _mask_of(name, masks)))
+    elsewhere = masks.resolve() if masks and masks.resolve() != folder.resolve() else None
+    pictures, skipped = dict[str, Path](), dict[str, str]()
+    for name, path in _files(folder, elsewhere).items():
+        if path.suffix.lower() not in PICTURE_SUFFIXES or not path.is_file():
+            skipped[name] = "not a JPEG, PNG, TIFF, WebP, AVIF or HEIC file"
+        elif re.search(r"[\n\r\ud800-\udfff]", name):
+            skipped[name] = "COLMAP cannot store this name; rename the file"
+        else:
+            pictures[name] = path
+    beside = _masks_beside(pictures, masks is not None and elsewhere is None)
+    apart = _folded(_files(masks, folder.resolve())) if masks and elsewhere and masks.is_dir() else {}
+
+    def mask_of(name: str) -> Path | None:
+        if masks and masks.is_file():
+            return masks
+        spelt = comparable(name)
+        names = (*tagged_names(spelt), plain_name(spelt))
+        return next(itertools.chain((apart[each] for each in names if each in apart), beside[name]), None)
+
+    taken = {path for paths in beside.values() for path in paths}
+    entries = [Entry(name, path, mask_of(name)) for name, path in pictures.items() if path not in taken]
     if masks and entries and not any(entry.mask for entry in entries):
         raise InputError(
             f"{masks} holds no mask for any picture. The mask of {entries[0].name} is {entries[0].name}.png."

@@ -16,6 +16,7 @@ from sccm.runtime.collection.records import Summary
 
 STRATEGIES = ("auto", "all", "sequential", "gps", "retrieval")
 ALL_UP_TO = 12
+MOST_WORDS = 64  # of a line in a pair list that may belong to its names
 Pairs = set[tuple[int, int]]
 
 
@@ -66,11 +67,27 @@ def choose(strategy: str, images: Sequence[Summary], neighbours: int) -> Pairs:
     return near
 
 
-def _readings(line: str) -> Iterator[tuple[str, str]]:
-    """Every way of cutting a line in two, since names may hold spaces and commas themselves."""
-    for found in re.finditer(r"\s*[,;\t]\s*|\s+", line):
-        first, second = (part.strip().strip("\"'") for part in (line[: found.start()], line[found.end() :]))
-        yield first, second
+def _pair_in(line: str, numbers: dict[str, int]) -> tuple[int, int] | None:
+    """Two names side by side, after a row number if any. Names may hold spaces and commas themselves."""
+    gaps = list(itertools.islice(re.finditer(r"[\s,;]+|$", line), MOST_WORDS))
+    starts = [0, *(gap.end() for gap in gaps)]
+
+    def names_from(word: int) -> Iterator[tuple[int, int]]:
+        """The number of each name that starts at a word, and the word after it."""
+        for last in range(word, len(gaps)):
+            if (name := comparable(line[starts[word] : gaps[last].start()].strip("\"'"))) in numbers:
+                yield numbers[name], last + 1
+
+    numbered = re.fullmatch(r"[\"']?\d*[.):]?[\"']?", line[: gaps[0].start()])
+    for first, word in itertools.chain(names_from(0), names_from(1) if numbered else ()):
+        for second, after in names_from(word):
+            if not _names_a_picture(line[starts[after] :].partition("#")[0]):
+                return first, second
+    return None
+
+
+def _names_a_picture(text: str) -> bool:
+    return any(suffix in text.lower() for suffix in PICTURE_SUFFIXES)
 
 
 def read_list(path: Path, names: Sequence[str], skipped: Sequence[str] = ()) -> Pairs:
@@ -78,22 +95,15 @@ def read_list(path: Path, names: Sequence[str], skipped: Sequence[str] = ()) -> 
     numbers = {comparable(name): -1 for name in skipped} | {
         comparable(name): at for at, name in enumerate(names)
     }
-    lines = [
-        (at, comparable(line.strip().rstrip(",;"))) for at, line in enumerate(read_text(path).split("\n"), 1)
-    ]
-    pairs, may_be_header = [], True
-    for number, line in lines:
-        cuts = [(comparable(a), comparable(b)) for a, b in _readings(line)]
-        if known := [(numbers[a], numbers[b]) for a, b in cuts if a in numbers and b in numbers]:
-            pairs.append(known[0])
-        elif not line or line.startswith("#") or line.lower().startswith("sep="):
-            continue
-        elif not may_be_header or any(suffix in line.lower() for suffix in PICTURE_SUFFIXES):
+    pairs = list[tuple[int, int]]()
+    for number, line in enumerate((line.strip() for line in read_text(path).split("\n")), 1):
+        if pair := _pair_in(line, numbers):
+            pairs.append(pair)
+        elif line.strip(",;") and not line.startswith("#") and (pairs or _names_a_picture(line)):
             raise InputError(
                 f"{path}, line {number}: {line[:200]!r} is not two of the folder's pictures. "
                 f"Name them relative to the folder, like {names[0]!r}."
             )
-        may_be_header = False
     if not (usable := _ordered(pair for pair in pairs if min(pair) >= 0)):
         raise InputError(f"{path} lists no pair of usable pictures. Give two names a line.")
     return usable

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import os
 import threading
 import warnings
@@ -57,11 +58,7 @@ class Opened:
         """Latitude and longitude in degrees, from EXIF."""
         try:
             tags = Image.Image.getexif(self.image).get_ifd(_GPS)
-            latitude, longitude = (
-                sum(float(part) / 60**power for power, part in enumerate(tags[key + 1]))
-                * (-1 if tags[key] in "SW" else 1)
-                for key in (1, 3)
-            )
+            latitude, longitude = (_signed_degrees(tags[key + 1], tags[key]) for key in (1, 3))
         except Exception:  # absent or broken
             return None
         # Cameras without a fix write zeros.
@@ -87,6 +84,14 @@ class Opened:
         mode = "L" if grey else "RGB"
         opacity = np.array(small.getchannel("A")) if small.mode == "RGBA" else None
         return np.array(small if small.mode == mode else small.convert(mode)), opacity
+
+
+def _signed_degrees(parts: tuple[float, ...], side: str | bytes) -> float:
+    """Cameras write unused minutes and seconds as 0/0, and spell the side in many ways."""
+    degrees, *finer = map(float, parts)
+    size = degrees + sum(0 if math.isnan(part) else part / 60**power for power, part in enumerate(finer, 1))
+    letter = (side.decode("latin1") if isinstance(side, bytes) else side).strip()[:1].upper()
+    return -abs(size) if letter in ("S", "W") else size
 
 
 def _eight_bit(image: Image.Image) -> Image.Image:

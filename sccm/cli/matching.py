@@ -97,7 +97,7 @@ def reconstruct(
     ] = "auto",
     neighbours: Annotated[int, Option(min=1, help="Partners that each strategy picks for an image.")] = 4,
     masks: Annotated[
-        Path | None, Option(help="A folder in COLMAP's naming (NAME.jpg.png), or one mask for all.")
+        Path | None, Option(help="A folder of masks, or one for all. Masks beside the pictures need no flag.")
     ] = None,
     keypoints: Annotated[int, Option(min=100, max=20_000, help="Keypoints an image.")] = 2000,
     mapping: Annotated[
