@@ -33,20 +33,19 @@ def test_fitting_recovers_known_chances_and_survives_its_file(tmp_path):
     values = rng.normal(size=(4000, 2))
     chances = 1 / (1 + np.exp(1.5 * np.abs(values[:, 1]) - 1.5 * values[:, 0] - 1))
     examples = [
-        calibration.Example({"for": 10 * x + 3, "against": y}, 1 if right else 90, x > -1, 1)
+        calibration.Example({"for": 10 * x + 3, "against": y}, 1 if right else 90, 1)
         for (x, y), right in zip(values, rng.random(4000) < chances, strict=True)
     ]
     calibration.fit(examples).write(tmp_path / "fitted.json")
     judge = Judge.read(tmp_path / "fitted.json")
     found = np.array([judge(example.evidence) for example in examples[:500]])
-    assert np.abs(found[:, 0] - chances[:500]).mean() < 0.06
-    assert ((found[:, 1] > 0.5) == (values[:500, 0] > -1)).mean() > 0.95
+    assert np.abs(found - chances[:500]).mean() < 0.06
 
 
 def test_gathering_labels_poses_by_the_truth_and_gives_the_shipped_evidence(matcher):
     a, b, backend = read_panorama(A), read_panorama(B), matcher.pipeline.backend
     *_, answer = calibration.examples_of(backend, calibration.Case(a, b, samples.true_motion()), "fast")
-    assert answer.degrees < 3 and answer.related and list(answer.evidence) == shipped_judge().names
+    assert answer.degrees < 3 and list(answer.evidence) == shipped_judge().names
 
 
 def test_calibration_cases_mix_related_and_unrelated_pairs(small_dataset):

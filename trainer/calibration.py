@@ -34,7 +34,7 @@ from sccm.trainer.scenes import read_scenes
 
 SHARES = AugmentConfig(operator=0.3, accidents=0.5, unrelated=0.06, look_alike=0.05, same_place=0.03)
 LEAST_OVERLAP, SAME_SPOT_METRES = 0.03, 0.1
-HIDDEN, MEMBERS, DECAY = 6, 4, 0.004
+HIDDEN, MEMBERS, DECAY = 6, 4, 0.0012
 ANSWER_WEIGHT = 2.0  # a pair's answer against all the poses weighed on the way to it
 TILTED_SHARE, MAX_TILT = 0.15, 35
 
@@ -75,7 +75,6 @@ def cases(folder: Path, rows: int, numbers: range) -> Iterator[Case]:
 class Example:
     evidence: Evidence
     degrees: float  # by which the pose is off
-    related: bool
     weight: float
 
 
@@ -95,7 +94,6 @@ def examples_of(backend: Backend, case: Case, quality: Quality) -> list[Example]
         Example(
             evidence,
             _degrees_off(motion, case.truth),
-            case.truth is not None,
             ANSWER_WEIGHT if evidence["is_final"] else 1 / len(weighed),
         )
         for motion, evidence in weighed
@@ -104,13 +102,13 @@ def examples_of(backend: Backend, case: Case, quality: Quality) -> list[Example]
 
 def _fit_member(inputs: torch.Tensor, truth: torch.Tensor, weights: torch.Tensor) -> tuple[Array, Array]:
     hidden = (0.1 * torch.randn(inputs.shape[1], HIDDEN, dtype=inputs.dtype)).requires_grad_()
-    output = torch.zeros(inputs.shape[1] + HIDDEN, 2, dtype=inputs.dtype, requires_grad=True)
+    output = torch.zeros(inputs.shape[1] + HIDDEN, dtype=inputs.dtype, requires_grad=True)
     solver = torch.optim.LBFGS([hidden, output], max_iter=150, line_search_fn="strong_wolfe")
 
     def loss() -> torch.Tensor:
         solver.zero_grad()
         logits = torch.cat([inputs, (inputs @ hidden).tanh()], 1) @ output
-        misfit = torch.nn.functional.binary_cross_entropy_with_logits(logits, truth, reduction="none").sum(1)
+        misfit = torch.nn.functional.binary_cross_entropy_with_logits(logits, truth, reduction="none")
         total = misfit @ weights / weights.sum() + DECAY * (hidden.square().sum() + output.square().sum())
         total.backward()
         return total
@@ -126,11 +124,11 @@ def fit(examples: list[Example]) -> Judge:
     values = np.array([list(row.values()) for row in rows])
     judge = Judge(list(rows[0]), values.mean(0), values.std(0) + 1e-3, np.zeros(0), np.zeros(0))
     inputs = torch.tensor(judge.inputs(rows))
-    truth = inputs.new_tensor([[example.degrees < RIGHT_DEGREES, example.related] for example in examples])
+    truth = inputs.new_tensor([example.degrees < RIGHT_DEGREES for example in examples])
     weights = inputs.new_tensor([example.weight for example in examples])
     hidden, outputs = zip(*(_fit_member(inputs, truth, weights) for _ in range(MEMBERS)), strict=True)
     direct = sum(output[:-HIDDEN] for output in outputs)
-    output = np.vstack([direct, *(output[-HIDDEN:] for output in outputs)]) / MEMBERS
+    output = np.concatenate([direct, *(output[-HIDDEN:] for output in outputs)]) / MEMBERS
     return dataclasses.replace(judge, hidden=np.hstack(hidden), output=output)
 
 

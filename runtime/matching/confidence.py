@@ -1,9 +1,8 @@
-"""From evidence to chances, by a very small network that `sccm.trainer.calibration` fits on rendered scenes."""
+"""From evidence to a chance, by a very small network that `sccm.trainer.calibration` fits on rendered scenes."""
 
 import functools
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,27 +17,23 @@ RIGHT_DEGREES = 5
 DOUBTFUL = 0.5
 
 
-class Verdict(NamedTuple):
-    confidence: float  # that the pose is within RIGHT_DEGREES
-    overlap: float  # that the two show anything in common
-
-
 @dataclass(frozen=True)
 class Judge:
     names: list[str]
     mean: Array
     spread: Array
     hidden: Array  # (names + 1, H)
-    output: Array  # (names + 1 + H, 2)
+    output: Array  # (names + 1 + H,)
 
     def inputs(self, rows: list[Evidence]) -> Array:
         values = (np.array([[row[name] for name in self.names] for row in rows]) - self.mean) / self.spread
         return np.column_stack([values, np.ones(len(rows))])
 
-    def __call__(self, evidence: Evidence) -> Verdict:
+    def __call__(self, evidence: Evidence) -> float:
+        """The chance that the pose is within `RIGHT_DEGREES`."""
         values = self.inputs([evidence])[0]
-        logits = np.r_[values, np.tanh(values @ self.hidden)] @ self.output
-        return Verdict(*((1 + np.tanh(logits / 2)) / 2).tolist())
+        logit = np.r_[values, np.tanh(values @ self.hidden)] @ self.output
+        return float(1 + np.tanh(logit / 2)) / 2
 
     def write(self, path: Path) -> None:
         numbers = {name: value.round(5).tolist() for name, value in vars(self).items() if name != "names"}

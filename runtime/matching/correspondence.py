@@ -21,6 +21,7 @@ from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, Status
 __all__ = ["EVEN_SUPPORT", "POSE_MATCHES", "Correspondence", "correspond", "reverse"]
 
 EVEN_SUPPORT = 0.02  # the support at which the score is one half
+EVEN_CONFIDENCE = 0.1  # under this, no support is enough
 HOPELESS = 0.25  # a pose with next to no support and less confidence than this is not worth refining
 
 
@@ -95,12 +96,12 @@ def correspond(
                 _uncertain(warp, a, quality), None, 0.0, coarse, None, unfixed, coarse.weighed
             )
         evidence = weigh(motion, coarse.sightings, warp)
-        verdict = shipped_judge()(evidence)
+        confidence = shipped_judge()(evidence)
         support = np.sqrt(coarse.support * search.support_of(warp, a, b, motion, INLIER_DEGREES[quality]))
         # A pose that is right shows the same place, and a look-alike's support does not.
-        score = max(verdict.confidence, verdict.overlap * _score(float(support)))
+        score = max(confidence, _score(float(support)) * confidence / (confidence + EVEN_CONFIDENCE))
     weighed = (*coarse.weighed, (motion, evidence))
-    found = Correspondence(warp, motion, score, coarse, verdict.confidence, unfixed, weighed)
+    found = Correspondence(warp, motion, score, coarse, confidence, unfixed, weighed)
     if score < 0.5:
         return replace(found, warp=_uncertain(warp, a, quality), motion=None, confidence=None)
     with watch("sample"):

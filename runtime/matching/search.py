@@ -136,7 +136,7 @@ class Inquiry:
             if not (motion := self._fit(Witnesses.joined(heard), rotations + self._by_walls)):
                 return None
             weighed = [(pose, weigh(pose, self.looks)) for pose in (*self.poses, motion)]
-            chances = np.array([shipped_judge()(evidence).confidence for _, evidence in weighed])
+            chances = np.array([shipped_judge()(evidence) for _, evidence in weighed])
             self.poses = [weighed[at][0] for at in np.argsort(-chances)]
             self.confidence = float(chances.max())
             self._weighed += weighed
