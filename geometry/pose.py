@@ -27,14 +27,15 @@ class Motion:
     def errors(self, rays_a: Array, rays_b: Array) -> Array:
         """Degrees by which matches miss this motion; a match behind a camera misses by its parallax."""
         kind = np.result_type(rays_a, rays_b, np.float32)
-        a, b = rays_a.reshape(-1, 3), rays_b.reshape(-1, 3)
+        shape = np.broadcast_shapes(rays_a.shape, rays_b.shape)
+        a, b = (np.broadcast_to(rays, shape).reshape(-1, 3) for rays in (rays_a, rays_b))
         misses = length(a @ self.rotation.T.astype(kind) - b)
         if self.translation is not None:
             along_a, along_b = a @ -self.ahead.astype(kind), b @ self.translation.astype(kind)
             spread = np.sqrt(np.abs(1 - (along_a * along_a + along_b * along_b) / 2) + 1e-12)
             in_front = (1 - misses * misses / 2 > along_a * along_b) & (along_b > along_a)
             misses = np.where(in_front, np.abs(dot(a @ self.essential.T.astype(kind), b)) / spread, misses)
-        return np.asarray(np.degrees(misses)).reshape(rays_a.shape[:-1])
+        return np.asarray(np.degrees(misses)).reshape(shape[:-1])
 
     @property
     def essential(self) -> Array:

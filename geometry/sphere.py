@@ -95,7 +95,8 @@ def sample(image: Array, uv: Array, nearest: bool = False) -> Array:
 def quick_angles(rays: Array) -> tuple[Array, Array]:
     """Radians from the chart's left and top edges for (H, W, 3) rays: to 0.01 degrees, at a tenth of the cost."""
     x, y, z = cv2.split(rays.astype(np.float32, copy=False))
-    return cv2.phase(-z, -x), cv2.phase(-y, cv2.magnitude(x, z))
+    # cv2.magnitude rounds by where its arrays lie in memory, so equal requests would differ.
+    return cv2.phase(-z, -x), cv2.phase(-y, np.sqrt(x * x + z * z))
 
 
 def quick_uv(rays: Array) -> Array:

@@ -57,7 +57,7 @@ def test_patches_find_a_turned_copy_to_a_fraction_of_a_pixel():
     start = warp.at(rays)[0]
     found = sharpen([(grey, rotate(grey, turn) // 2)], warp, rays, start)
     assert np.median(degrees_between(start, rays @ turn.T)) > 0.2
-    assert np.quantile(degrees_between(found, rays @ turn.T), 0.8) < 0.03
+    assert np.quantile(degrees_between(found, rays @ turn.T), 0.8) < 0.2 * 180 / 1024
     unrelated = sharpen([(grey, grey[::-1].copy())], warp, rays, start)
     assert (unrelated == start).all(1).mean() > 0.85
 

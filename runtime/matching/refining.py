@@ -31,7 +31,9 @@ def merged(looks: Sequence[Sighting], motion: Motion | None, watch: Stopwatch) -
     """Each region from the look that is surest of it and in line with the motion."""
     heard = [look.testimony[0] for look in looks]
     shares = [float((part.agreeing(motion) if motion else part.weights).sum()) for part in heard]
-    chosen = [looks[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4]
+    chosen: list[Sighting] = [
+        looks[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4
+    ]
     with watch("align"):
         warp, *others = (look.stored(look.aligned) for look in chosen)
         for other in others:
