@@ -9,7 +9,7 @@ SCCM := $(BIN)/sccm
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -c requirements/constraints.txt
 MODEL_FLAG := $(if $(MODEL),--model "$(MODEL)")
 DECLARED := pyproject.toml $(wildcard requirements/*.txt)
-# OpenVINO is used only on x86 processors with bf16.
+# OpenVINO is chosen only on x86 processors with bf16.
 FAST_CPU := $(if $(shell grep -m1 -os avx512_bf16 /proc/cpuinfo),[openvino])
 PARTS := base benchmarks export geometry model runtime samples server trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.

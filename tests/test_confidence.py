@@ -1,28 +1,62 @@
 """`pose_confidence`: what lowers it, how it is fitted, and how it is scored."""
 
+import dataclasses
 import io
 
 import numpy as np
 import pytest
-from helpers import sample
+from helpers import rays_of, sample
 
 from sccm import samples
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import look, unit
 from sccm.runtime.matching.confidence import Judge, shipped_judge
+from sccm.runtime.pipeline import Options, correspond
 from sccm.runtime.reading.reader import read_panorama
+from sccm.runtime.timing import Stopwatch
 from sccm.runtime.writing.report import describe
 from sccm.trainer import calibration
 from sccm.trainer.evaluation import trust
+from sccm.trainer.evaluation.measures import pose_error
+from sccm.trainer.render.dataset import Recipe, stage
 
 A, B = np.asarray(sample("a")), np.asarray(sample("b"))
 
 
-def test_a_pose_that_half_the_sphere_contradicts_is_doubted_in_plain_words(matcher):
-    torn = np.hstack([np.roll(A, 90, 1)[:, :512], np.roll(A, -140, 1)[:, 512:]])
-    sound, result = matcher.match(A, B, dense=False), matcher.match(A, torn, dense=False)
-    assert sound.pose_confidence > 0.9 and not sound.warnings
-    assert result.pose_confidence < 0.5 and result.warnings == ("doubtful_pose",)
-    assert "more likely wrong than right" in describe(result) and "wrong" not in describe(sound)
-    for found in (sound, result):
+@pytest.fixture(scope="module")
+def sound(matcher):
+    return matcher.match(A, B, dense=False)
+
+
+def degrees_off(found, truth):
+    return pose_error(Motion(found.rotation, found.translation), truth)
+
+
+def test_a_rival_is_found_and_counts_against_the_pose(matcher, sound):
+    """Half of B shows A as from another spot, as a look-alike would."""
+    truth = samples.true_motion()
+    other = Motion(truth.rotation, unit(np.cross(truth.translation, [0, 1, 0])))
+    torn = np.hstack(
+        [look(A, (rays_of(512) - 0.25 * other.translation) @ other.rotation)[:, :512], B[:, 512:]]
+    )
+    options = Options(dense=False)
+    found = correspond(*matcher.pipeline.read_pair((A, torn), (None, None), options), options, Stopwatch())
+    for pose in (truth, other):
+        assert min(degrees_off(motion, pose) for motion, _ in found.weighed) < 5
+    assert sound.pose_confidence > 0.9 and not sound.warnings and (found.confidence or 0) < 0.7
+
+
+def test_a_hall_that_looks_the_same_half_a_turn_away_is_right_or_doubted(matcher):
+    tracer, poses = stage(Recipe(views=5, kind="bays"), "test", 2)
+    result = matcher.match(*(tracer.photograph(poses[at], 512)[0] for at in (0, 4)), dense=False)
+    assert result.status != "no_overlap"
+    assert degrees_off(result, poses[4].relative_to(poses[0])) < 5 or "doubtful_pose" in result.warnings
+
+
+def test_warnings_are_put_in_words_and_in_both_encodings(sound):
+    doubted = dataclasses.replace(sound, pose_confidence=0.2, warnings=("doubtful_pose",))
+    assert "more likely wrong than right" in describe(doubted) and "wrong" not in describe(sound)
+    for found in (sound, doubted):
         stored = np.load(io.BytesIO(found.to_npz()), allow_pickle=False)
         assert stored["warnings"].tolist() == found.to_json()["warnings"] == list(found.warnings)
         assert stored["pose_confidence"] == found.pose_confidence

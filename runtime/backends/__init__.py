@@ -10,7 +10,7 @@ NAMES = ("auto", "tensorrt", "cuda", "openvino", "cpu")
 log = logging.getLogger("sccm")
 
 
-def _open(export: Export, name: str, threads: int | None) -> Backend:
+def _open(export: Export, name: str, threads: int | None, asked: bool = True) -> Backend:
     if (name == "tensorrt") != (export.path.suffix == ENGINE):
         wanted = "an .engine made by 'sccm export trt'" if name == "tensorrt" else "an .onnx export"
         raise ModelError(f"The {name} backend runs {wanted}, not {export.path}.")
@@ -21,7 +21,7 @@ def _open(export: Export, name: str, threads: int | None) -> Backend:
     if name == "openvino":
         from sccm.runtime.backends.openvino import OpenVINOBackend
 
-        return OpenVINOBackend(export, threads)
+        return OpenVINOBackend(export, threads, only_bf16=not asked)
     from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 
     return OnnxRuntimeBackend(export, name, threads)
@@ -41,7 +41,7 @@ def open_backend(export: Export, name: str = "auto", threads: int | None = None)
         return _open(export, "tensorrt", threads)
     for candidate in ("cuda", "openvino"):
         try:
-            return _open(export, candidate, threads)
+            return _open(export, candidate, threads, asked=False)
         except UnavailableError as error:
             log.debug("Not using %s: %s", candidate, error)
     return _open(export, "cpu", threads)

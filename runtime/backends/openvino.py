@@ -63,7 +63,7 @@ def _lower_precision(openvino: Any, model: Any) -> None:
 class OpenVINOBackend:
     name = "openvino"
 
-    def __init__(self, export: Export, threads: int | None = None) -> None:
+    def __init__(self, export: Export, threads: int | None = None, only_bf16: bool = False) -> None:
         if (export.spec.preset, export.precision) != ("compact", "fp32"):
             raise UnavailableError(
                 "The openvino backend runs fp32 exports of the compact preset only. Use cpu."
@@ -73,6 +73,8 @@ class OpenVINOBackend:
         if platform.machine().lower() not in ("x86_64", "amd64"):
             raise UnavailableError("The openvino backend needs an x86 processor. Use cpu.")
         has_bf16 = "BF16" in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+        if only_bf16 and not has_bf16:
+            raise UnavailableError("Without bf16, OpenVINO is used only when it is asked for.")
         self.device = "cpu (bf16)" if has_bf16 else "cpu"
         settings = {
             "INFERENCE_PRECISION_HINT": openvino.Type.dynamic if has_bf16 else openvino.Type.f32,

@@ -78,7 +78,7 @@ def _placed(pixels: Array, kept: Array, place: Placement, rows: int) -> tuple[Ar
     x = ((np.arange(2 * rows) + 0.5 - corner[0]) % (2 * rows)) / scale[0]
     y = (np.arange(rows) + 0.5 - corner[1]) / scale[1]
     inside = ((y >= 0) & (y <= height))[:, None] & (x <= width)
-    maps = [np.asarray(axis - 0.5, np.float32) for axis in np.meshgrid(x, y)]
+    maps = np.meshgrid(*(np.asarray(axis - 0.5, np.float32) for axis in (x, y)))
     pixels, kept = (
         cv2.remap(part, *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) for part in (pixels, kept)
     )
