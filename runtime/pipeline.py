@@ -8,6 +8,7 @@ import numpy as np
 from sccm.base.errors import InputError
 from sccm.base.spec import Backend
 from sccm.geometry.sphere import Array
+from sccm.runtime.blas import one_blas_thread
 from sccm.runtime.matching.correspondence import (
     EVEN_SUPPORT,
     POSE_MATCHES,
@@ -61,6 +62,7 @@ def _checked_points(points: Any, panorama: Panorama) -> Array:
     return pixels
 
 
+@one_blas_thread()
 def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: Any = None) -> MatchResult:
     """A request from top to bottom, once its pictures are read."""
     asked = a.panorama.to_rays(_checked_points([] if points_a is None else points_a, a.panorama))
@@ -85,6 +87,7 @@ class Pipeline:
         self.backend = backend
         self._reader = ThreadPoolExecutor(thread_name_prefix="sccm-read")
 
+    @one_blas_thread()
     def read(
         self, image: Source, mask: Source | None, side: str, options: Options, detail: bool = True
     ) -> View:

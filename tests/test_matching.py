@@ -12,6 +12,7 @@ import trimesh
 from helpers import crop_tags, encoded, rays_of, sample, sccm, xmp
 from PIL import Image
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sccm import InputError, Matcher, UnavailableError, samples
 from sccm.geometry import rigid
@@ -226,6 +227,18 @@ def test_the_command_fails_with_one_clear_line(export, tmp_path, arguments, mess
     done = sccm(*arguments, cwd=tmp_path, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""})
     assert done.returncode == 1 and "Traceback" not in done.stderr
     assert message in done.stderr.splitlines()[-1]
+
+
+def test_blas_has_one_thread_while_matching_and_the_caller_s_afterwards(matcher, monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if "numpy" in pool["filepath"]}
+
+    match, seen = stages.match, []
+    monkeypatch.setattr(stages, "match", lambda *given: seen.append(threads()) or match(*given))
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        matcher.match(A, B, quality="fast")
+        assert threads() == before and seen == [{1 for _ in before}]
 
 
 def test_matching_leaves_the_caller_s_floating_point_mode_alone(result):

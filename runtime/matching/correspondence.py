@@ -7,6 +7,7 @@ import numpy as np
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
+from sccm.runtime.blas import one_blas_thread
 from sccm.runtime.matching import search
 from sccm.runtime.matching.confidence import DOUBTFUL, shipped_judge
 from sccm.runtime.matching.evidence import Evidence, weigh
@@ -69,6 +70,7 @@ def _score(support: float) -> float:
     return support**2 / (support**2 + EVEN_SUPPORT**2)
 
 
+@one_blas_thread()
 def correspond(
     a: View, b: View, options: Options, watch: Stopwatch, exhaustive: bool = True, rays_a: Array | None = None
 ) -> Correspondence:
