@@ -97,6 +97,11 @@ def test_a_partial_panorama_is_placed_by_the_option_that_its_refusal_names(parti
     assert read_panorama(DAY, partial=partial).valid is None
 
 
+def test_a_partial_panorama_s_detail_lies_where_its_pixels_do():
+    found = read_panorama(np.asarray(sample(size=(2048, 1024)))[304:], partial="no_sky", detail=True)
+    assert np.abs(squeezed(found.detail).astype(int) - found.pixels)[found.valid].mean() < 0.5
+
+
 def test_ignore_below_masks_from_that_latitude_down():
     assert np.array_equal(read_panorama(DAY, ignore_below=30).valid, rays_of(512)[..., 1] < 0.5)
 

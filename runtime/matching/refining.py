@@ -116,13 +116,8 @@ class _Refiner:
         with self.watch("align"):
             small, rays = self.warp.thinned(GRID_ROWS), ray_grid(GRID_ROWS, 2 * GRID_ROWS)
             growth = zoom_factors(turned(rays, motion.rotation.T), small.rays, motion.translation).clip(1, 2)
-            need = (
-                (self.textured + self.wanted)
-                * np.sqrt(small.certainty)
-                * (1 + rays @ motion.ahead)
-                * growth
-                / 2
-            )
+            ahead = (1 + rays @ motion.ahead) / 2
+            need = (self.textured + self.wanted) * np.sqrt(small.certainty) * ahead * growth
             start = self.warp.held_to(motion, HOLD_DEGREES)
         for tile in self._tiles(need, 2 * self.high, most):
             self._align(tile, start, motion)

@@ -104,15 +104,11 @@ def read_panorama(
     with opened(image, image_name) as picture:
         tags, gps = gpano.read_tags(picture.xmp), picture.gps()
         place = _place(picture.size, tags, full_sphere, partial)
-        (width, height), sharp_rows = (
-            _extent(place, rows),
-            max(rows, detail * _detail_rows(picture.size, place)),
-        )
+        width, height = _extent(place, rows)
+        sharp_rows = max(rows, _detail_rows(picture.size, place)) if detail else rows
         sharp, opacity = picture.decode(*_extent(place, sharp_rows))
-        pixels, kept = (
-            resize(sharp, height, width),
-            None if opacity is None else resize(opacity, height, width),
-        )
+        pixels = resize(sharp, height, width)
+        kept = None if opacity is None else resize(opacity, height, width)
         if place == Placement():
             refuse_other_layouts(pixels)
     if mask is not None:
