@@ -1,6 +1,7 @@
-"""What earlier releases wrote. `stored/` holds a tiny run of checkpoint format 1, and its aligner's answer then."""
+"""What earlier releases wrote. `stored/` holds a small example of each format, the shipped weights being of format 2."""
 
 import dataclasses
+import io
 import json
 import shutil
 from pathlib import Path
@@ -15,11 +16,19 @@ from sccm import Matcher, samples
 from sccm.geometry.sphere import degrees_between
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend
+from sccm.reconstruction import Report, reconstruct
+from sccm.runtime.collection import records
+from sccm.runtime.collection.linking import Link
+from sccm.runtime.collection.store import Store
 from sccm.runtime.exports import Export, sidecar_path
 from sccm.trainer import loop
 from sccm.trainer.config import load_config
+from sccm.trainer.evaluation import bootstrap, report
+from sccm.trainer.render.dataset import Recipe, render_split
+from sccm.trainer.scenes import read_scenes
 
-FORMAT_1 = Path(__file__).parent / "stored" / "format1.safetensors"
+STORED = Path(__file__).parent / "stored"
+FORMAT_1 = STORED / "format1.safetensors"
 
 
 def test_a_checkpoint_of_format_1_aligns_as_it_did_whatever_the_guide():
@@ -62,3 +71,48 @@ def test_an_export_of_format_1_whose_aligners_take_no_guide_still_matches(export
     with Matcher(old.path, "cpu") as matcher:
         result = matcher.match(samples.A, samples.B)
     assert degrees_between(result.translation, samples.true_motion().translation) < 1
+
+
+def test_a_stored_scene_is_read_and_its_rendering_resumes(tmp_path):
+    shutil.copytree(STORED / "scenes", tmp_path, dirs_exist_ok=True)
+    render_split(Recipe(rows=32, views=2), tmp_path, "test", range(2))
+    old, _ = read_scenes(tmp_path / "test")
+    assert old.views[1].read_depth().shape == (32, 64) and old.pairs[0][2] > 0
+
+
+def test_a_stored_collection_opens_whole_and_its_outputs_keep_their_keys(export, tmp_path):
+    out = shutil.copytree(STORED / "collection", tmp_path / "out")
+    keys = next(out.glob("cache/pairs/*/*.npz")).stem.split("-")
+    store = Store(out)
+    link, (a, b) = Link.unpack(store.read(*keys)), (records.unpack_summary(store.read(key)) for key in keys)
+    assert records.unpack_panorama(store.read(keys[0])).size == (512, 256)
+    ties = link.matches[link.inliers]
+    assert np.median(samples.true_motion().errors(a.keypoints[ties[:, 0]], b.keypoints[ties[:, 1]])) < 0.5
+
+    def outputs():
+        poses, counts = (json.loads((out / name).read_text()) for name in ("poses.json", "report.json"))
+        return {*poses, *poses["groups"][0]["a.jpg"], *counts}, counts
+
+    then, counts = outputs()
+    assert Report(**{key: counts[key] for key in counts.keys() - {"format", "version"}}).groups == [
+        ["a.jpg", "b.jpg"]
+    ]
+    (tmp_path / "in").mkdir()
+    for path in (samples.A, samples.B):
+        shutil.copy(path, tmp_path / "in")
+    reconstruct(tmp_path / "in", out, quality="fast", model=export.path, backend="cpu")
+    assert then <= outputs()[0] and store.has(*keys)
+
+
+def test_a_stored_evaluation_is_shown_and_compared_as_it_was():
+    stored = report.read(STORED / "evaluation.json")
+    assert "Latitude" in report.table(stored)
+    assert bootstrap.compare(stored, stored, 10_000) == json.loads((STORED / "comparison.json").read_text())
+
+
+def test_a_match_result_keeps_the_names_and_shapes_of_a_stored_one(matcher):
+    result = matcher.match(samples.A, samples.B, quality="fast", dense=False, num_matches=5)
+    with np.load(STORED / "match.npz") as then, np.load(io.BytesIO(result.to_npz())) as now:
+        assert all(
+            (now[name].shape, now[name].dtype) == (then[name].shape, then[name].dtype) for name in then
+        )
