@@ -87,7 +87,8 @@ def test_a_stored_collection_opens_whole_and_its_outputs_keep_their_keys(export,
     link, (a, b) = Link.unpack(store.read(*keys)), (records.unpack_summary(store.read(key)) for key in keys)
     assert records.unpack_panorama(store.read(keys[0])).size == (512, 256)
     ties = link.matches[link.inliers]
-    assert np.median(samples.true_motion().errors(a.keypoints[ties[:, 0]], b.keypoints[ties[:, 1]])) < 0.5
+    assert degrees_between(link.motion.translation, samples.true_motion().translation) < 3
+    assert np.median(link.motion.errors(a.keypoints[ties[:, 0]], b.keypoints[ties[:, 1]])) < 0.5
 
     def outputs():
         poses, counts = (json.loads((out / name).read_text()) for name in ("poses.json", "report.json"))
