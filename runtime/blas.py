@@ -10,22 +10,15 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _limits, _users = threading.Lock(), contextlib.ExitStack(), 0
+_limited = threading.Lock()
 _controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last to leave puts the caller's own setting back."""
-    global _users
-    with _lock:
-        if not _users:
-            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """The limit is the whole process's, and only the thread that set it can put the caller's own back."""
+    with contextlib.ExitStack() as stack:
+        if _limited.acquire(blocking=False):
+            stack.callback(_limited.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limits.close()

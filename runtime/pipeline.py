@@ -87,7 +87,6 @@ class Pipeline:
         self.backend = backend
         self._reader = ThreadPoolExecutor(thread_name_prefix="sccm-read")
 
-    @one_blas_thread()
     def read(
         self, image: Source, mask: Source | None, side: str, options: Options, detail: bool = True
     ) -> View:
@@ -109,6 +108,7 @@ class Pipeline:
             view.level  # noqa: B018  # computed here, where the two pictures work in parallel
         return view
 
+    @one_blas_thread()
     def read_pair(
         self, images: tuple[Source, Source], masks: tuple[Source | None, Source | None], options: Options
     ) -> tuple[View, View]:
