@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, cell_centres, length, quick_look, unit
+from sccm.geometry.sphere import Array, Map, cell_centres, length, quick_look, unit
 
 LINES, POLAR_SAMPLES = 128, 512  # over the lower half of the cylinder, and along each line
 REACH, STEP = 10.0, 0.04  # of u
@@ -96,7 +96,11 @@ def _summit(scores: Array) -> Array:
 
 
 def find_floor(
-    pictures: tuple[Array, Array], valid: tuple[Array | None, Array | None], motion: Motion, down: Array
+    pictures: tuple[Array, Array],
+    valid: tuple[Array | None, Array | None],
+    motion: Motion,
+    down: Array,
+    each: Map = map,
 ) -> Array | None:
     """The plane n with inverse depth n . ray in A's frame, or None if none stands out. `down` is A's."""
     if motion.translation is None:
@@ -105,10 +109,16 @@ def find_floor(
     if length(side := np.cross(ahead, down)) ** 2 < 1 - MAX_CLIMB**2:
         return None
     frame = np.stack([np.cross(unit(side), ahead), unit(side), ahead])
-    a, b = map(_texture, pictures, valid, (frame, frame @ motion.rotation.T))
+    frames = frame, frame @ motion.rotation.T
+    a, b = each(lambda side: _texture(pictures[side], valid[side], frames[side]), (0, 1))
     spectra, curve = _spectra(a), _cosine()
     scores = np.stack(
-        [cv2.matchTemplate(_agreement(spectra, b, stretch), curve, cv2.TM_CCORR) for stretch in STRETCHES]
+        [
+            *each(
+                lambda stretch: cv2.matchTemplate(_agreement(spectra, b, stretch), curve, cv2.TM_CCORR),
+                STRETCHES,
+            )
+        ]
     )
     if scores.max() <= MIN_PROMINENCE * scores.std():
         return None

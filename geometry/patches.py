@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from sccm.geometry.sphere import Array, cross, to_rays, to_uv, unit
+from sccm.geometry.sphere import Array, Map, cross, to_rays, to_uv, unit
 from sccm.geometry.warp import Warp
 
 RADIUS, STEPS = 4, 4
@@ -77,11 +77,21 @@ def _slid(a: _Place, b: _Place) -> tuple[Array, Array]:
     return slide, np.einsum("ni,ni->n", template, seen)
 
 
-def _sharpened(levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, rays_b: Array) -> Array:
-    east = unit(cross(np.array([0, 1, 1e-6], np.float32), rays_a))
-    sides_a, reach = np.stack([east, cross(rays_a, east)], 1), np.float32(np.radians(SHAPE_DEGREES))
+def tangents_of(rays: Array) -> Array:
+    """(N, 2, 3): east and south."""
+    east = unit(cross(np.array([0, 1, 1e-6], np.float32), rays))
+    return np.stack([east, cross(rays, east)], 1)
+
+
+def slopes_of(warp: Warp, rays_a: Array) -> tuple[Array, Array]:
+    """A's tangents, and how the ray in B changes along each."""
+    sides_a, reach = tangents_of(rays_a), np.float32(np.radians(SHAPE_DEGREES))
     ahead, behind = warp.at(np.stack([rays_a[:, None] + side * reach * sides_a for side in (1, -1)]))[0]
-    sides_b = (ahead - behind) / (2 * reach)
+    return sides_a, (ahead - behind) / (2 * reach)
+
+
+def _sharpened(levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, rays_b: Array) -> Array:
+    sides_a, sides_b = slopes_of(warp, rays_a)
     growth = np.sqrt(np.linalg.norm(cross(sides_b[:, 0], sides_b[:, 1]), axis=-1)).clip(0.3, 3)
     usable = np.maximum(np.abs(rays_a[:, 1]), np.abs(rays_b[:, 1])) < MAX_SINE
     for grey_a, grey_b in levels:
@@ -95,9 +105,11 @@ def _sharpened(levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, ray
     return rays_b
 
 
-def sharpen(levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, rays_b: Array) -> Array:
+def sharpen(
+    levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, rays_b: Array, each: Map = map
+) -> Array:
     """Better (N, 3) `rays_b`, from pairs of grey panoramas of rising size. Those that find no fit stay."""
-    chunks = (np.s_[start : start + CHUNK] for start in range(0, len(rays_a), CHUNK))
-    return np.concatenate(
-        [rays_b[:0], *(_sharpened(levels, warp, rays_a[part], rays_b[part]) for part in chunks)]
-    )
+    size = min(CHUNK, max(CHUNK // 8, -(-len(rays_a) // 2)))  # two halves can run at once
+    chunks = (np.s_[start : start + size] for start in range(0, len(rays_a), size))
+    found = each(lambda part: _sharpened(levels, warp, rays_a[part], rays_b[part]), chunks)
+    return np.concatenate([rays_b[:0], *found])

@@ -8,7 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from sccm.geometry import colmap
 from sccm.geometry.colmap import pycolmap
-from sccm.geometry.sphere import Array, cross, dot, length, unit
+from sccm.geometry.rigid import rotation_degrees
+from sccm.geometry.sphere import Array, cross, degrees_between, dot, length, unit
 
 MIN_MATCHES = 20
 ROTATION_SHARE = 0.9  # if a rotation explains this share of the pose's inliers, there is no usable parallax
@@ -52,6 +53,15 @@ class Motion:
 
     def inverse(self) -> "Motion":
         return Motion(self.rotation.T, None if self.translation is None else self.ahead)
+
+
+def degrees_apart(one: Motion, other: Motion) -> float:
+    """The larger of the differences in rotation and in direction."""
+    if one.translation is None or other.translation is None:
+        apart = 0.0 if one.translation is other.translation else 180
+    else:
+        apart = float(degrees_between(one.translation, other.translation))
+    return max(rotation_degrees(one.rotation, other.rotation), apart)
 
 
 def _procrustes(moments: Array) -> Array:

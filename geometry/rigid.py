@@ -33,6 +33,10 @@ class Pose:
         rotation = self.rotation @ other.rotation.T
         return Pose(rotation, self.translation - rotation @ other.translation)
 
+    def after(self, first: "Pose") -> "Pose":
+        """`first`, and then this motion."""
+        return Pose(self.rotation @ first.rotation, self.rotation @ first.translation + self.translation)
+
     def turned(self, rotation: Array) -> "Pose":
         """The pose of this camera's panorama after `sphere.rotate`."""
         return Pose(rotation @ self.rotation, rotation @ self.translation)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cv2
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Map = Callable[..., Iterable[Any]]  # `map` of one sequence, or a parallel one
 _REMAP_ROW = 4096  # OpenCV refuses maps with a side past 32,767
 
 
@@ -41,6 +43,11 @@ def ray_grid(height: int, width: int) -> Array:
 def row_areas(height: int) -> Array:
     """The area of a cell in each row, relative to one on the equator."""
     return np.asarray(np.cos(cell_centres(height) * np.pi / 2), np.float32)
+
+
+def share_of(cells: Array) -> float:
+    """The mean of an (H, W) map over the sphere."""
+    return float(np.average(cells.mean(1), weights=row_areas(len(cells))))
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -19,6 +19,7 @@ from sccm.geometry.sphere import (
     ray_grid,
     resize,
     row_areas,
+    share_of,
     to_rays,
     turned,
 )
@@ -137,10 +138,6 @@ def _body(seen: _Comparison) -> tuple[Array, float]:
     return np.arange(ROWS)[:, None] >= tops.repeat(2), float(gains[outline, np.arange(ROWS)].mean())
 
 
-def _area(cells: Array) -> float:
-    return float(np.average(cells.mean(1), weights=row_areas(ROWS)))
-
-
 def _patches(cells: Array) -> list[Array]:
     """Its connected parts that are large enough to matter."""
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(cells.view(np.uint8))
@@ -155,7 +152,7 @@ def _others(seen: _Comparison) -> Array:
         found |= patch
     for patch in _patches(seen.plain):
         rim = _grown(patch, 2) & ~seen.plain
-        if _area(patch) > 0.03 and rim.any() and seen.alike[rim].mean() > 0.85:
+        if share_of(patch) > 0.03 and rim.any() and seen.alike[rim].mean() > 0.85:
             found |= patch
     return found
 
@@ -182,5 +179,5 @@ def find_stillness(pictures: tuple[Array, Array], valid: tuple[Array, Array]) ->
     ground_moved = ((seen.moved * (_DEGREES > 0) * ~body).sum(0) > 2).mean() > 0.35
     body = _grown(body, 1) & (gain >= MIN_GAIN and (scenery_moved or ground_moved))
     others = _grown(_others(seen), 2) & ~body & scenery_moved
-    others &= _area(others) > 3 * MIN_AREA
+    others &= share_of(others) > 3 * MIN_AREA
     return Stillness(turn, body, others) if body.any() or others.any() else None

@@ -51,7 +51,7 @@ def test_a_vehicle_is_near_and_in_the_same_place_in_every_view(tmp_path):
     assert np.median(a) < 1.3 and np.median(np.abs(a - b)) < 0.02
 
 
-@pytest.mark.parametrize("options", [{"kind": "castle"}, {"kind": "tour", "walk": True}])
+@pytest.mark.parametrize("options", [{"kind": "castle"}, {"kind": "drive", "walk": True}])
 def test_a_bad_kind_is_named(options):
     with pytest.raises(InputError, match="kind"):
         Recipe(**options)

@@ -5,9 +5,12 @@ from typing import Any
 from sccm.base.errors import ModelError, UnavailableError
 from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
+from sccm.runtime.abreast import is_abreast
 from sccm.runtime.exports import Export
 
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
+# TF32 would round coordinates to 10 bits in matrix products.
+_SETTINGS = {"cpu": {}, "cuda": {"use_tf32": "0"}}
 _GPU_REMEDY = "It needs an NVIDIA GPU with its driver, and 'make install-gpu'."
 
 
@@ -15,33 +18,44 @@ class OnnxRuntimeBackend:
     def __init__(self, export: Export, name: str = "cpu", threads: int | None = None) -> None:
         import onnxruntime
 
-        self.name, self.device, self.spec = name, name, export.spec
-        provider = _PROVIDERS[name]
-        if provider not in onnxruntime.get_available_providers():
-            raise UnavailableError(f"This ONNX Runtime has no {provider}. {_GPU_REMEDY}")
+        self.name, self.device, self.spec, self._export = name, name, export.spec, export
+        if _PROVIDERS[name] not in onnxruntime.get_available_providers():
+            raise UnavailableError(f"This ONNX Runtime has no {_PROVIDERS[name]}. {_GPU_REMEDY}")
         onnxruntime.disable_telemetry_events()
         if name == "cuda":
             onnxruntime.preload_dlls()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = threads or usable_cores()
-        options.log_severity_level = 3
+        threads = threads or usable_cores()
+        self._sessions = {graph: self._session(graph, threads) for graph in self.spec.graphs}
+        self.halves = name == "cpu" and threads > 1 and bool(self.spec.align_rows)
+        in_twos = ("encode", f"align{self.spec.align_rows[0]}") if self.halves else ()
+        self._narrow = self._sessions | {graph: self._session(graph, threads // 2) for graph in in_twos}
+
+    def _session(self, graph: str, threads: int) -> Any:
+        import onnxruntime
+
+        options, provider, path = (
+            onnxruntime.SessionOptions(),
+            _PROVIDERS[self.name],
+            self._export.graph(graph),
+        )
+        options.intra_op_num_threads, options.log_severity_level = threads, 3
         # Each graph has its own pool, which must not spin on the cores that the next stage needs.
         options.add_session_config_entry("session.force_spinning_stop", "1")
-        self._sessions: dict[str, Any] = {}
-        for graph in self.spec.graphs:
-            try:
-                session = onnxruntime.InferenceSession(str(export.graph(graph)), options, [provider])
-            except Exception as error:  # its exceptions share no other base
-                if name == "cuda":
-                    raise UnavailableError(f"{provider} did not start: {error}. {_GPU_REMEDY}") from error
-                raise ModelError(f"ONNX Runtime cannot load {export.graph(graph)}: {error}") from error
-            if session.get_providers()[0] != provider:  # it falls back to the CPU without raising
-                raise UnavailableError(f"{provider} did not start. {_GPU_REMEDY}")
-            session.disable_fallback()
-            self._sessions[graph] = session
+        try:
+            session = onnxruntime.InferenceSession(str(path), options, [(provider, _SETTINGS[self.name])])
+        except Exception as error:  # its exceptions share no other base
+            if self.name == "cuda":
+                raise UnavailableError(f"{provider} did not start: {error}. {_GPU_REMEDY}") from error
+            raise ModelError(f"ONNX Runtime cannot load {path}: {error}") from error
+        if session.get_providers()[0] != provider:  # it falls back to the CPU without raising
+            raise UnavailableError(f"{provider} did not start. {_GPU_REMEDY}")
+        session.disable_fallback()
+        return session
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
-        return list(self._sessions[graph].run(None, self.spec.completed(graph, inputs)))
+        session = (self._narrow if is_abreast() else self._sessions)[graph]
+        return list(session.run(None, self.spec.completed(graph, inputs)))
 
     def close(self) -> None:
         self._sessions.clear()
+        self._narrow.clear()

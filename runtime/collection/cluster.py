@@ -1,5 +1,6 @@
 """Linking pairs on a Ray cluster, one matcher a worker. Workers need this package, and no shared disk."""
 
+import contextlib
 import os
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -10,7 +11,8 @@ from sccm.base.errors import UnavailableError, require
 from sccm.base.machine import usable_cores
 from sccm.base.progress import say
 from sccm.runtime.backends import open_backend
-from sccm.runtime.collection.linking import Linker, Record
+from sccm.runtime.collection.linking import Job, Linker, Record
+from sccm.runtime.collection.rigs import Fixtures
 from sccm.runtime.exports import Export, sidecar_path
 from sccm.runtime.pipeline import Options
 
@@ -18,7 +20,14 @@ RESTARTS = 5
 
 
 class Worker:
-    def __init__(self, files: dict[str, bytes], model: str, backend: str, options: Options) -> None:
+    def __init__(
+        self,
+        files: dict[str, bytes],
+        model: str,
+        backend: str,
+        options: Options,
+        fixtures: Fixtures | None = None,
+    ) -> None:
         import cv2
 
         cv2.setNumThreads(1)
@@ -26,11 +35,11 @@ class Worker:
             for name, content in files.items():
                 (Path(folder) / name).write_bytes(content)
             self._linker = Linker(
-                open_backend(Export.read(Path(folder) / model), backend, threads=1), options
+                open_backend(Export.read(Path(folder) / model), backend, threads=1), options, fixtures
             )
 
-    def link(self, first: Record, second: Record) -> bytes:
-        return self._linker.link(first, second)
+    def link(self, first: Record, second: Record, thorough: bool = False) -> bytes:
+        return self._linker.link(first, second, thorough)
 
 
 def _connect(ray: Any, address: str) -> None:
@@ -43,15 +52,34 @@ def _connect(ray: Any, address: str) -> None:
         ) from error
 
 
-def link_on_cluster(
-    address: str, export: Export, backend: str, options: Options, jobs: Iterable[tuple[Record, Record]]
-) -> Iterator[tuple[str, str, bytes]]:
-    """Yields each pair's keys and link as it is finished. A worker that dies is restarted, and its pair redone."""
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """Ray, left as it was found."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     ray = require("ray", "ray")
-    ours = not ray.is_initialized()
-    if ours:
-        _connect(ray, address)
+    with contextlib.ExitStack() as stack:
+        if not ray.is_initialized():
+            _connect(ray, address)
+            stack.callback(ray.shutdown)
+        yield ray
+
+
+def link_on_cluster(
+    address: str,
+    export: Export,
+    backend: str,
+    options: Options,
+    jobs: Iterable[Job],
+    fixtures: Fixtures | None = None,
+) -> Iterator[tuple[str, str, bytes]]:
+    """Yields each pair's keys and link as it is finished. A worker that dies is restarted, and its pair redone."""
+    with connected(address) as ray:
+        yield from _spread(ray, export, backend, (options, fixtures), jobs)
+
+
+def _spread(
+    ray: Any, export: Export, backend: str, settings: tuple[Options, Fixtures | None], jobs: Iterable[Job]
+) -> Iterator[tuple[str, str, bytes]]:
     try:
         paths = [sidecar_path(export.path), *map(export.graph, export.spec.graphs)]
         files, resources = ray.put({path.name: path.read_bytes() for path in paths}), ray.cluster_resources()
@@ -61,7 +89,7 @@ def link_on_cluster(
         )(Worker)
         count = gpus or max(1, int(resources.get("CPU", 1)))
         say(f"Matching on {count} Ray workers")
-        idle = [actor.remote(files, export.path.name, backend, options) for _ in range(count)]
+        idle = [actor.remote(files, export.path.name, backend, *settings) for _ in range(count)]
         running: dict[Any, tuple[Any, str, str]] = {}
         waiting = iter(jobs)
         while True:
@@ -78,6 +106,3 @@ def link_on_cluster(
         raise UnavailableError(
             f"A Ray worker failed for good: {error}. Finished pairs are kept; run again."
         ) from error
-    finally:
-        if ours:
-            ray.shutdown()

@@ -10,7 +10,7 @@ from PIL import Image
 
 from sccm.base.files import atomic, stamp, write_json
 from sccm.geometry import rigid
-from sccm.geometry.colmap import pycolmap
+from sccm.geometry.colmap import cloud_of, pycolmap
 from sccm.geometry.sphere import Array, unit
 from sccm.runtime.writing.pointcloud import write_ply
 from sccm.runtime.writing.report import BACKGROUND
@@ -53,26 +53,29 @@ def draw_plan(points: Array, colours: Array, cameras: Array, path: Path) -> None
 
 
 def write_models(models: list[Any], out: Path) -> list[list[str]]:
-    """Replace the last run's outputs. The cloud and the plan show the largest group. Returns each group's names."""
+    """As `write_groups`, for the models of `map_database`: stood upright, and with a plain plan."""
+    for model in models:
+        _stand_upright(model)
+    groups = write_groups(models, out)
+    if models:
+        centres = np.array([image.projection_center() for image in _registered(models[0])])
+        draw_plan(*cloud_of(models[0]), centres, out / "plan.png")
+    return groups
+
+
+def write_groups(models: list[Any], out: Path) -> list[list[str]]:
+    """Replace the last run's outputs. The cloud shows the largest group. Returns each group's names."""
     groups = []
     with atomic(out / "sparse") as scratch:
         scratch.mkdir()
         for number, model in enumerate(models):
-            _stand_upright(model)
             (scratch / str(number)).mkdir()
             model.write(scratch / str(number))
             groups.append({image.name: _describe(image) for image in _registered(model)})
         shutil.rmtree(out / "sparse", ignore_errors=True)
     write_json(out / "poses.json", stamp("poses", 1) | {"groups": groups})
     if models:
-        points = models[0].points3D.values()
-        places, colours = (
-            np.reshape([getattr(point, part) for point in points], (-1, 3)) for part in ("xyz", "color")
-        )
-        write_ply(out / "points.ply", places, colours)
-        draw_plan(
-            places, colours, np.array([pose["centre"] for pose in groups[0].values()]), out / "plan.png"
-        )
+        write_ply(out / "points.ply", *cloud_of(models[0]))
     else:
         for stale in ("points.ply", "plan.png"):
             (out / stale).unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""What is kept of each panorama after its one decoding: a small copy, keypoints and a descriptor."""
+"""What is kept of each panorama after its one decoding: small copies, keypoints and a descriptor."""
 
 import dataclasses
 import functools
@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from sccm.geometry.sphere import Array, look, row_areas, to_rays, unit
+from sccm.geometry.rigid import DOWN
+from sccm.geometry.sphere import Array, look, resize, row_areas, to_rays, unit
 from sccm.runtime.matching.views import View
 from sccm.runtime.reading.panorama import Panorama, Placement
 
 KEYPOINT_SPACING = 5  # pixels of the working picture
 MAX_LATITUDE = 75
 DESCRIPTOR_SIZE = 1024
+DETAIL_ROWS = 1536
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Summary:
     descriptor: Array
     sphere_size: tuple[int, int]  # in the picture's own pixels; for a crop, of the whole sphere
     gps: Array  # latitude and longitude, or empty
+    down: Array = dataclasses.field(default_factory=lambda: DOWN)
 
 
 def find_keypoints(panorama: Panorama, count: int) -> Array:
@@ -63,6 +66,13 @@ def describe(view: View) -> Array:
     return unit(np.sqrt(weights @ responses**2))
 
 
+def _detail(view: View) -> Array:
+    if view.panorama.detail is None:
+        return np.zeros(0, np.uint8)
+    grey = resize(view.greys[-1], min(len(view.greys[-1]), DETAIL_ROWS))
+    return np.asarray(cv2.imencode(".jpg", grey, [cv2.IMWRITE_JPEG_QUALITY, 92])[1])
+
+
 def pack(view: View, keypoints: int) -> bytes:
     panorama, file = view.panorama, io.BytesIO()
     rays = find_keypoints(panorama, keypoints)
@@ -79,6 +89,8 @@ def pack(view: View, keypoints: int) -> bytes:
         size=panorama.size,
         placement=dataclasses.astuple(panorama.placement),
         down=np.array([0.0, 1, 0]) if view.level is None else view.level[1],
+        plumb=view.down,
+        detail=_detail(view),
         gps=np.array(panorama.gps or ()),
         keypoints=rays,
         colours=look(panorama.pixels, rays),
@@ -90,12 +102,11 @@ def pack(view: View, keypoints: int) -> bytes:
 def unpack_summary(record: bytes) -> Summary:
     with np.load(io.BytesIO(record)) as stored:
         width, height = (stored["size"] / stored["placement"][2:]).round().astype(int).tolist()
-        return Summary(
-            stored["keypoints"], stored["colours"], stored["descriptor"], (width, height), stored["gps"]
-        )
+        parts = stored["keypoints"], stored["colours"], stored["descriptor"]
+        return Summary(*parts, (width, height), stored["gps"], stored.get("plumb", stored["down"]))
 
 
-def unpack_panorama(record: bytes) -> Panorama:
+def unpack_panorama(record: bytes, detail: bool = False) -> Panorama:
     with np.load(io.BytesIO(record)) as stored:
         pixels = cv2.imdecode(stored["jpeg"], cv2.IMREAD_COLOR_RGB)
         valid = (
@@ -103,6 +114,7 @@ def unpack_panorama(record: bytes) -> Panorama:
             if stored["valid"].size
             else None
         )
-        return Panorama(
-            pixels, valid, tuple(stored["size"].tolist()), Placement(*stored["placement"]), stored["down"]
-        )
+        sharp = stored.get("detail", ()) if detail else ()
+        grey = cv2.imdecode(sharp, cv2.IMREAD_GRAYSCALE) if len(sharp) else None
+        size, placement = tuple(stored["size"].tolist()), Placement(*stored["placement"])
+        return Panorama(pixels, valid, size, placement, stored["down"], None, grey)

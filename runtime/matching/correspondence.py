@@ -10,6 +10,7 @@ from sccm.geometry.warp import Warp
 from sccm.runtime.blas import one_blas_thread
 from sccm.runtime.matching import search
 from sccm.runtime.matching.confidence import DOUBTFUL, shipped_judge
+from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.evidence import Evidence, weigh
 from sccm.runtime.matching.fixed import Suspects
 from sccm.runtime.matching.posing import POSE_MATCHES, final_pose, rough_pose
@@ -57,12 +58,14 @@ def _uncertain(warp: Warp, view: View, quality: Quality) -> Warp:
     return Warp(warp.resized(rows).rays, np.zeros((rows, 2 * rows), np.float32))
 
 
-def _searched(a: View, b: View, quality: Quality, watch: Stopwatch, exhaustive: bool) -> search.Attempt:
+def _searched(
+    a: View, b: View, quality: Quality, watch: Stopwatch, exhaustive: bool, effort: Effort
+) -> search.Attempt:
     if a.is_blank or b.is_blank:
         nothing = Warp.of_rotation(np.eye(3), 32, certainty=0)
         return search.Attempt(nothing, nothing, None, 0)
     if quality == "standard" and a.backend.spec.guided:
-        return search.search(a, b, watch, exhaustive)
+        return search.search(a, b, watch, exhaustive, effort)
     return search.attempt(a, b, (None, None), watch, with_motion=False)
 
 
@@ -72,13 +75,19 @@ def _score(support: float) -> float:
 
 @one_blas_thread()
 def correspond(
-    a: View, b: View, options: Options, watch: Stopwatch, exhaustive: bool = True, rays_a: Array | None = None
+    a: View,
+    b: View,
+    options: Options,
+    watch: Stopwatch,
+    exhaustive: bool = True,
+    rays_a: Array | None = None,
+    effort: Effort = FULL,
 ) -> Correspondence:
     """Unless `options.dense`, the warp has half the size, and is mended only around `rays_a`."""
     quality, seed = options.quality, int(options.seed) % 2**63
     with watch("fixed"):
         suspects = Suspects.between(a, b)
-    coarse = _searched(*(suspects.views if suspects else (a, b)), quality, watch, exhaustive)
+    coarse = _searched(*(suspects.views if suspects else (a, b)), quality, watch, exhaustive, effort)
     unfixed = suspects.views if suspects else None
     if coarse.support < search.SOME_SUPPORT and coarse.confidence < HOPELESS:
         nothing = _uncertain(coarse.forward, a, quality)
@@ -90,7 +99,7 @@ def correspond(
             warp, unfixed = suspects.resolved(warp, motion or rough_pose(suspects.views[0], warp, None))
     a, b = unfixed or (a, b)
     if coarse.motion:
-        warp, motion = sharpened(a, b, warp, coarse.motion, watch, None if options.dense else rays_a)
+        warp, motion = sharpened(a, b, warp, coarse.motion, watch, None if options.dense else rays_a, effort)
     with watch("pose"):
         motion = final_pose(a, b, warp, motion, quality, seed)
         if motion is None:
@@ -104,7 +113,7 @@ def correspond(
         score = max(confidence, _score(float(support)) * confidence / (confidence + EVEN_CONFIDENCE))
     weighed = (*coarse.weighed, (motion, evidence))
     found = Correspondence(warp, motion, score, coarse, confidence, unfixed, weighed)
-    if score < 0.5:
+    if score < effort.least_score:
         return replace(found, warp=_uncertain(warp, a, quality), motion=None, confidence=None)
     with watch("sample"):
         return replace(found, warp=at_full_size(a, b, warp, quality)) if options.dense else found

@@ -5,6 +5,7 @@ import numpy as np
 from sccm.geometry.patches import sharpen
 from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
+from sccm.runtime.abreast import map_for
 from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.matching.views import View
 
@@ -27,6 +28,6 @@ def polished(a: View, b: View, warp: Warp, matches: Matches) -> Matches:
         (a.greys[min(level, len(a.greys) - 1)], b.greys[min(level, len(b.greys) - 1)])
         for level in range(count)
     ]
-    rays_b = sharpen(levels, warp, matches.rays_a, matches.rays_b)
+    rays_b = sharpen(levels, warp, matches.rays_a, matches.rays_b, map_for(a.backend))
     moved = (matches.confidence > 0) & b.panorama.covers(rays_b)
     return matches._replace(rays_b=np.where(moved[:, None], rays_b, matches.rays_b))

@@ -12,7 +12,9 @@ from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, to_uv, turn
 from sccm.geometry.tiles import GRID_ROWS, Tile
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import zoom_factors
+from sccm.runtime.abreast import map_for
 from sccm.runtime.matching import search, stages
+from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.posing import rough_pose
 from sccm.runtime.matching.sightings import Sighting, masked
 from sccm.runtime.matching.views import View
@@ -21,7 +23,7 @@ from sccm.runtime.timing import Stopwatch
 
 HOLD_DEGREES = 1.5
 RIM = 16  # pixels of a tile that see too little around them
-FOR_THE_POSE, FOR_THE_REST, MAGNIFIED = 2, 2, 2  # the most tiles of each kind
+FOR_THE_POSE, FOR_THE_REST, MAGNIFIED = FULL.tiles_for_pose, FULL.tiles_for_rest, FULL.tiles_magnified
 LEAST_GAIN = 0.04  # of all that is wanted
 RESTART_DOUBT = 0.25  # with less of it uncertain, planes are not tried
 FLOOR_DOUBT = 0.06
@@ -35,7 +37,7 @@ def merged(looks: Sequence[Sighting], motion: Motion | None, watch: Stopwatch) -
         looks[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4
     ]
     with watch("align"):
-        warp, *others = (look.stored(look.aligned) for look in chosen)
+        warp, *others = map_for(looks[0].views[0].backend)(lambda look: look.stored(look.aligned), chosen)
         for other in others:
             warp = warp.or_else(other, motion)
         return warp
@@ -66,14 +68,20 @@ class _Refiner:
             need[tile.cells(GRID_ROWS)] = 0
             yield tile
 
-    def _align(self, tile: Tile, start: Warp, guide: Motion) -> None:
-        inner, rows = tile.inner(RIM), self.warp.rows
-        with self.watch("align"):
+    def _align(self, tiles: Sequence[Tile], start: Warp, guide: Motion) -> None:
+        backend, rows = self.a.backend, self.warp.rows
+
+        def aligned(tile: Tile) -> list[Array]:
             pixels = resize(tile.cut(self.a.pixels(self.high)), tile.height, tile.width)
-            found = stages.align_tile(self.a.backend, tile, pixels, self.b.pixels(self.high), start, guide)
+            found = stages.align_tile(backend, tile, pixels, self.b.pixels(self.high), start, guide)
             shape = tile.height * rows // tile.rows, tile.width * rows // tile.rows
-            for whole, part in ((self.warp.rays, found.rays), (self.warp.certainty, found.certainty)):
-                inner.paste(whole, resize(part, *shape)[inner.within(tile, rows)])
+            return [resize(part, *shape) for part in (found.rays, found.certainty)]
+
+        with self.watch("align"):
+            for tile, parts in zip(tiles, map_for(backend)(aligned, tiles), strict=True):
+                inner = tile.inner(RIM)
+                for whole, part in zip((self.warp.rays, self.warp.certainty), parts, strict=True):
+                    inner.paste(whole, part[inner.within(tile, rows)])
 
     def restart(self, motion: Motion) -> None:
         """A few matches on a wall or the ground say where the rest of it goes."""
@@ -85,7 +93,8 @@ class _Refiner:
             floor = None
             if doubt[ray_grid(*doubt.shape) @ down > 0.4].sum() > FLOOR_DOUBT:
                 pictures = a.pixels(self.high), b.pixels(self.high)
-                floor = find_floor(pictures, (a.panorama.valid, b.panorama.valid), motion, down)
+                valid = a.panorama.valid, b.panorama.valid
+                floor = find_floor(pictures, valid, motion, down, map_for(a.backend))
             start = planar_warp(self.warp, motion, floor, self.low // stages.START_STRIDE)
         if start:
             with self.watch("align"):
@@ -94,20 +103,21 @@ class _Refiner:
                 )
                 self.warp = self.warp.or_else(masked(found, a, b), motion)
 
-    def cover(self, motion: Motion) -> Motion:
+    def cover(self, motion: Motion, effort: Effort) -> Motion:
         """Aligns at the finer size. A guided tile echoes some of the pose's error, so the pose is mended halfway."""
         with self.watch("align"):
             # Only starts are held to the epipolar lines, so the aligner can still follow what moved.
             start, self.warp = self.warp.held_to(motion, HOLD_DEGREES), self.warp.resized(self.low)
         left = self.wanted.copy()
-        for tile in self._tiles(self.textured + self.wanted, self.high, FOR_THE_POSE):
-            self._align(tile, start, motion)
+        first = list(self._tiles(self.textured + self.wanted, self.high, effort.tiles_for_pose))
+        self._align(first, start, motion)
+        for tile in first:
             left[tile.cells(GRID_ROWS)] = 0
-        with self.watch("pose"):
-            some = masked(self.warp.thinned(self.low // 2), self.a, self.b)
-            motion = rough_pose(self.a, some, motion) or motion
-        for tile in self._tiles(left, self.high, FOR_THE_REST):
-            self._align(tile, start, motion)
+        if first and effort.mends_pose:
+            with self.watch("pose"):
+                some = masked(self.warp.thinned(self.low // 2), self.a, self.b)
+                motion = rough_pose(self.a, some, motion) or motion
+        self._align(list(self._tiles(left, self.high, effort.tiles_for_rest)), start, motion)
         return motion
 
     def magnify(self, motion: Motion, most: int) -> None:
@@ -119,12 +129,17 @@ class _Refiner:
             ahead = (1 + rays @ motion.ahead) / 2
             need = (self.textured + self.wanted) * np.sqrt(small.certainty) * ahead * growth
             start = self.warp.held_to(motion, HOLD_DEGREES)
-        for tile in self._tiles(need, 2 * self.high, most):
-            self._align(tile, start, motion)
+        self._align(list(self._tiles(need, 2 * self.high, most)), start, motion)
 
 
 def sharpened(
-    a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch, rays_a: Array | None = None
+    a: View,
+    b: View,
+    warp: Warp,
+    motion: Motion,
+    watch: Stopwatch,
+    rays_a: Array | None = None,
+    effort: Effort = FULL,
 ) -> tuple[Warp, Motion]:
     """From a warp that has been aligned once. Given `rays_a`, only they and the pose are wanted."""
     if not a.backend.spec.align_rows:
@@ -134,11 +149,11 @@ def sharpened(
         refiner.warp = warp.where(
             warp.certainty < 0.5, Warp(Warp.of_rotation(motion.rotation, warp.rows).rays, warp.certainty)
         )
-    else:
+    elif effort.planes:
         refiner.restart(motion)
-    motion = refiner.cover(motion)
-    if motion.translation is not None:
-        refiner.magnify(motion, MAGNIFIED if rays_a is None else 1)
+    motion = refiner.cover(motion, effort)
+    if motion.translation is not None and effort.tiles_magnified:
+        refiner.magnify(motion, effort.tiles_magnified if rays_a is None else 1)
     with watch("align"):
         return masked(refiner.warp, a, b), motion
 

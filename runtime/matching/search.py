@@ -7,11 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sccm.geometry import rigid
-from sccm.geometry.pose import MIN_MATCHES, Motion, estimate_motion, fit_translation
-from sccm.geometry.sphere import Array, degrees_between
+from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, estimate_motion, fit_translation
+from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors
 from sccm.runtime.matching.confidence import DOUBTFUL, RIGHT_DEGREES, shipped_judge
+from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.evidence import Evidence, weigh, worth_of
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.sightings import Sighting, masked, sight, support_of
@@ -19,7 +20,7 @@ from sccm.runtime.matching.views import View
 from sccm.runtime.matching.witnesses import DISAGREE_DEGREES, Witnesses
 from sccm.runtime.timing import Stopwatch
 
-__all__ = ["Attempt", "Inquiry", "attempt", "masked", "near_field", "search", "support_of"]
+__all__ = ["Attempt", "Inquiry", "attempt", "known_looks", "masked", "near_field", "search", "support_of"]
 
 COARSE_POSE_DEGREES = 1.5
 POSE_DEGREES = 0.6
@@ -31,7 +32,7 @@ SOME_SUPPORT = 0.01  # with less, a pass in another orientation is noise
 SETTLED = 0.85  # a pose this likely needs no rival
 FAINT_RIVAL = 0.02  # nor does one whose rival has under this share of its support
 WEAK = 0.05  # of the corners
-RIVALS = 3
+RIVALS = FULL.rivals
 ANCHORED_LEAD = 1.15  # a free pose must explain this much more than one whose rotation the walls give
 
 
@@ -93,19 +94,21 @@ def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -
     return None if zoom == 1 else _guided(a, b, motion, zoom, watch).coarse
 
 
-def _alike(one: Motion, other: Motion) -> bool:
-    if one.translation is None or other.translation is None:
-        apart = 0.0 if one.translation is other.translation else 180
-    else:
-        apart = float(degrees_between(one.translation, other.translation))
-    return max(rigid.rotation_degrees(one.rotation, other.rotation), apart) < RIGHT_DEGREES
+def known_looks(a: View, b: View, motion: Motion, watch: Stopwatch) -> list[Sighting]:
+    """The looks to take when the pose is known: a guided one, and another for what is near, if anything is."""
+    look = _guided(a, b, motion, 1.0, watch)
+    heard = look.testimony[0]
+    agree = heard.agreeing(motion) > 0
+    zoom = _zoom_for(motion, heard.rays_a[agree], heard.rays_b[agree])
+    zoom = max(zoom, DOUBTFUL_ZOOM if heard.weights.sum() < WEAK else 1.0)
+    return [look] if zoom == 1 else [look, _guided(a, b, motion, zoom, watch)]
 
 
 class Inquiry:
     """The looks taken at one pair, and the poses that they gave."""
 
-    def __init__(self, a: View, b: View, watch: Stopwatch) -> None:
-        self.a, self.b, self.watch = a, b, watch
+    def __init__(self, a: View, b: View, watch: Stopwatch, effort: Effort = FULL) -> None:
+        self.a, self.b, self.watch, self.effort = a, b, watch, effort
         self.looks, self.poses, self.followed = list[Sighting](), list[Motion](), list[Motion]()
         self.confidence, self._weighed = 0.0, list[tuple[Motion, Evidence]]()
         # Walls meet at right angles, so their vanishing points leave four rotations.
@@ -149,7 +152,7 @@ class Inquiry:
             agree = heard.agreeing(motion) > 0
             zoom = max(least_zoom, _zoom_for(motion, heard.rays_a[agree], heard.rays_b[agree]))
         self.followed.append(motion)
-        if zoom > 1 or self.confidence < SETTLED:
+        if (zoom > 1 and self.effort.near_field) or self.confidence < SETTLED:
             self.looks.append(_guided(self.a, self.b, motion, zoom, self.watch))
             if found := self._hear(self.looks[-1].heard, [motion.rotation]):
                 self.followed.append(found)
@@ -170,7 +173,7 @@ class Inquiry:
         if self.confidence < DOUBTFUL or motion is None:
             # Across a long baseline, often only the picture that sees a thing large finds it in the other.
             motion = self._hear([first.testimony[0], first.testimony_back], [])
-        if motion is None:
+        if motion is None or self.confidence < self.effort.hopeless:
             return
         self._follow(motion, DOUBTFUL_ZOOM if first.testimony[0].weights.sum() < WEAK else 1.0)
         for _ in range(rivals):
@@ -190,7 +193,7 @@ class Inquiry:
                 self.looks,
                 key=lambda look: support_of(look.coarse, self.a, self.b, motion, COARSE_POSE_DEGREES),
             )
-            hunch = next((other for other in others if not _alike(other, motion)), None)
+            hunch = next((other for other in others if degrees_apart(other, motion) >= RIGHT_DEGREES), None)
             found = _attempt_of(look, motion, self.looks)
             return replace(found, hunch=hunch, confidence=self.confidence, weighed=tuple(self._weighed))
 
@@ -204,10 +207,10 @@ def _orientations(a: View, b: View, exhaustive: bool) -> Iterator[tuple[Array | 
         yield from ((a.level, rigid.tilt(80, heading)) for heading in (0, 180, 90, 270))
 
 
-def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True) -> Attempt:
+def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True, effort: Effort = FULL) -> Attempt:
     """The likeliest pose. Unless `exhaustive`, both are taken to be more or less the right way up."""
-    inquiry = Inquiry(a, b, watch)
-    inquiry.pursue(sight(a, b, (a.level, b.level), watch), RIVALS)
+    inquiry = Inquiry(a, b, watch, effort)
+    inquiry.pursue(sight(a, b, (a.level, b.level), watch), effort.rivals)
     best = inquiry.best()
     for turns in _orientations(a, b, exhaustive):
         if best.support >= ENOUGH_SUPPORT or inquiry.confidence > DOUBTFUL:

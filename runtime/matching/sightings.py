@@ -9,6 +9,7 @@ from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, row_areas
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import Lens
+from sccm.runtime.abreast import map_for
 from sccm.runtime.matching import stages
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.witnesses import Contrary, Witnesses, testify
@@ -114,7 +115,8 @@ def sight(
         for turn, side in zip(turns, (-1, 1), strict=True)
     )
     with watch("encode"):
-        (picture_a, features_a), (picture_b, features_b) = a.through(first), b.through(second)
+        shown = map_for(a.backend)(lambda side: side[0].through(side[1]), [(a, first), (b, second)])
+        (picture_a, features_a), (picture_b, features_b) = shown
     with watch("match"):
         there, *back = stages.match(a.backend, features_a, features_b, epipole)
     sides = (a, b), (first, second), (picture_a, picture_b)

@@ -8,7 +8,7 @@ import numpy as np
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.corners import cornerness
-from sccm.geometry.sphere import Array, dot, ray_grid, resize, row_areas, unit
+from sccm.geometry.sphere import Array, dot, ray_grid, resize, row_areas, share_of, unit
 from sccm.geometry.tiles import GRID_ROWS
 from sccm.geometry.verticals import down_of, edge_normals, heading_of
 from sccm.geometry.zoom import Lens
@@ -63,6 +63,12 @@ class View:
             None if down is None or down[1] > np.cos(np.radians(MIN_LEAN_DEGREES)) else rigid.levelling(down)
         )
 
+    @property
+    def down(self) -> Array:
+        """The direction of gravity, as well as it is known."""
+        known = (self.panorama.down, self._down_by_edges, rigid.DOWN)
+        return next(down for down in known if down is not None)
+
     @functools.cached_property
     def is_blank(self) -> bool:
         grey = cv2.cvtColor(resize(self.pixels(self.backend.spec.rows), 128), cv2.COLOR_RGB2GRAY)
@@ -80,9 +86,7 @@ class View:
     def coverage(self) -> float:
         """The share of the sphere that is neither masked nor cropped away."""
         valid = self.panorama.valid
-        return (
-            1.0 if valid is None else float(np.average(valid[:, ::8].mean(1), weights=row_areas(len(valid))))
-        )
+        return 1.0 if valid is None else share_of(valid[:, ::8])
 
     @functools.cached_property
     def texture(self) -> Array:
@@ -97,9 +101,8 @@ class View:
     def greys(self) -> list[Array]:
         """The sharpest copy in grey, after a half-size one if a warp's errors would be many of its pixels."""
         panorama = self.panorama
-        grey = cv2.cvtColor(
-            panorama.pixels if panorama.detail is None else panorama.detail, cv2.COLOR_RGB2GRAY
-        )
+        sharpest = panorama.pixels if panorama.detail is None else panorama.detail
+        grey = sharpest if sharpest.ndim == 2 else cv2.cvtColor(sharpest, cv2.COLOR_RGB2GRAY)
         return [resize(grey, len(grey) // 2), grey] if len(grey) > ONE_STEP_ROWS else [grey]
 
     @functools.cached_property
@@ -117,10 +120,8 @@ class View:
 
     def without(self, cells: Array) -> "View":
         """With the true cells of a small map masked too."""
-        size = self.panorama.pixels.shape[1::-1]
-        large = cv2.resize(cells.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).view(bool)
-        is_small = np.average(cells.mean(1), weights=row_areas(len(cells))) < SMALL_SHARE
-        return View(self.backend, self.panorama.without(large), self if is_small else None)
+        is_small = share_of(cells) < SMALL_SHARE
+        return View(self.backend, self.panorama.without(cells), self if is_small else None)
 
     def valid(self, rows: int) -> Array:
         """Whether the middle of each cell is neither masked nor cropped away."""

@@ -30,10 +30,14 @@ class Panorama:
     placement: Placement = Placement()
     down: Array | None = None  # the direction of gravity, if GPano tags give it
     gps: tuple[float, float] | None = None  # latitude and longitude
-    detail: Array | None = None  # as `pixels`, but larger and unmasked, if the upload is sharper
+    detail: Array | None = (
+        None  # as `pixels`, but larger, unmasked and perhaps grey, if the upload is sharper
+    )
 
     def without(self, cells: Array) -> "Panorama":
-        """With the true cells of a (rows, 2 rows) map masked too."""
+        """With the true cells of a map of any size masked too."""
+        size = self.pixels.shape[1::-1]
+        cells = cv2.resize(cells.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).view(bool)
         valid = ~cells if self.valid is None else self.valid & ~cells
         pixels = cv2.copyTo(self.pixels, valid.view(np.uint8), np.full_like(self.pixels, MASK_GREY))
         return replace(self, pixels=pixels, valid=valid)

@@ -28,7 +28,9 @@ def render(
     views: Annotated[int, Option(min=2, max=1000, help="Panoramas a scene.")] = 6,
     rows: Annotated[int, Option(min=32, max=2048, help="A panorama's height in pixels.")] = 512,
     seed: Seed = 0,
-    walk: Annotated[bool, Option("--walk", help="Views in order along a street.")] = False,
+    walk: Annotated[
+        bool, Option("--walk", help="Views in order, along a street or through a building.")
+    ] = False,
     procedural: Annotated[bool, Option("--procedural", help="Use no gathered assets.")] = False,
     workers: Annotated[int | None, Option(min=1, help="Default: one a core.")] = None,
     wide: Annotated[bool, Option("--wide", help="Views about twice as far apart.")] = False,

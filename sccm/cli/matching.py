@@ -88,7 +88,7 @@ def serve(
 
 @app.command()
 def reconstruct(
-    folder: Annotated[Path, Argument(help="Panoramas, in sub-folders too.")],
+    folder: Annotated[Path, Argument(help="Panoramas, in sub-folders too, or a stitched MP4 or MOV video.")],
     out: Annotated[
         Path, Option("--out", "-o", help="Run again with the same folder to resume or to add images.")
     ],
@@ -112,6 +112,16 @@ def reconstruct(
     backend: BackendName = "auto",
     partial: PartialName = None,
     ignore_below: IgnoreBelow = None,
+    dense: Annotated[bool, Option("--dense", help="Also write depth maps and a dense cloud.")] = False,
+    pinhole: Annotated[
+        bool, Option("--pinhole", help="Also write perspective faces for splats and meshes.")
+    ] = False,
+    tour: Annotated[
+        bool, Option("--tour", help="Also write a tour as a static page. It implies --dense.")
+    ] = False,
+    camera_height: Annotated[
+        float | None, Option(help="The lens's metres over the floor, for scale.")
+    ] = None,
 ) -> None:
     """Place a folder of panoramas: a COLMAP database and model, poses, a point cloud and a plan."""
     from sccm.reconstruction import reconstruct as run
@@ -131,6 +141,10 @@ def reconstruct(
         backend=backend,
         partial=cast(Any, partial),
         ignore_below=ignore_below,
+        dense=dense,
+        pinhole=pinhole,
+        tour=tour,
+        camera_height=camera_height,
     )
     print(summary.describe())
     if mapping and not summary.groups:

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
+from scipy.sparse.csgraph import dijkstra
 
 from sccm.geometry.rigid import Pose, tilt, yaw
-from sccm.geometry.sphere import Array
+from sccm.geometry.sphere import Array, length
 
 UPRIGHT = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0.0]])  # a level camera looking along the world's y
+STRIDE = (0.9, 2.2)  # metres between the tripods of a stroll
+SPOTS_A_SQUARE_METRE = 7
+LEGS = 0.6  # a height at which a tripod needs room too
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,37 @@ def tripods(
         if len(poses) == count:
             break
     return poses
+
+
+def stroll(
+    rng: Generator, areas: Sequence[Array], count: int, can_stand: Callable[[Array, Array | None], bool]
+) -> list[Pose]:
+    """Tripods in walking order, from each area to the next through the doors. Fewer if there is no way."""
+    distinct, height = np.unique(areas, axis=0), rng.uniform(1.2, 1.75)
+    spots = [
+        (number, point)
+        for number, area in enumerate(distinct)
+        for place in rng.uniform(*area, (int(SPOTS_A_SQUARE_METRE * np.prod(area[1] - area[0])), 2))
+        if can_stand(point := np.append(place, height), None) and can_stand(np.append(place, LEGS), None)
+    ]
+    if not spots:
+        return []
+    numbers, points = map(np.array, zip(*spots, strict=True))
+    apart = length(points[:, None] - points)
+    tried = np.triu((apart > STRIDE[0]) & (apart < STRIDE[1]) & (rng.random(apart.shape) < 0.15))
+    ways = np.zeros_like(apart)
+    for a, b in np.argwhere(tried):
+        ways[a, b] = can_stand(points[a], points[b]) * (1 + apart[a, b] ** 2 / 4)
+    path = [int(rng.integers(len(points)))]
+    for number in np.tile(np.roll(rng.permutation(len(distinct)), 1), count):
+        costs, before = dijkstra(ways, False, path[-1], return_predecessors=True)
+        fresh = (numbers == number) & np.isfinite(costs) & (apart[path].min(0) > STRIDE[0])
+        leg = [int(rng.choice(np.flatnonzero(fresh)))] if fresh.any() and len(path) < count else []
+        while leg and before[leg[0]] != path[-1]:
+            leg.insert(0, before[leg[0]])
+        path = list(dict.fromkeys(path + leg))
+    leans = (tilt(rng.normal(0, 1), rng.uniform(0, 360)) for _ in path)
+    return [Pose.at(points[at], next(leans) @ yaw(rng.uniform(0, 360)) @ UPRIGHT) for at in path[:count]]
 
 
 def drive(rng: Generator, count: int, can_stand: Callable[[Array, Array | None], bool]) -> list[Pose]:

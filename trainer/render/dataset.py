@@ -36,14 +36,14 @@ class Recipe:
     rows: int = 512
     views: int = 6
     assets: Path | None = None
-    walk: bool = False  # views in order along one street, instead of scattered over any place
+    walk: bool = False  # views in order along a street or through a building, instead of scattered
     wide: bool = False  # views about twice as far apart, and more often outdoors
     kind: str = "any"
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"The kind must be one of {', '.join(KINDS)}.")
-        if self.kind != "any" and (self.walk or self.wide):
+        if self.kind != "any" and (self.wide or (self.walk and self.kind in ("close", "drive"))):
             raise InputError(f"The kind {self.kind} places its own cameras. Leave out --walk and --wide.")
 
     def noted(self) -> dict[str, object]:
@@ -64,7 +64,7 @@ def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
     rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index])
     while True:
         scene = Scene(rng, _library(recipe.assets))
-        if recipe.walk:
+        if recipe.walk and recipe.kind == "any":
             outdoor.build(scene, recipe.views * WALK_STEP)
             tracer = Tracer(scene)
             return tracer, cameras.walk(rng, recipe.views, WALK_STEP, tracer.can_stand)
@@ -84,7 +84,9 @@ def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
             in_turn = buildings.MIX[index % len(buildings.MIX)]
             areas = buildings.build(scene, in_turn if recipe.kind == "buildings" else recipe.kind)
             tracer = Tracer(scene)
-            poses = cameras.tripods(rng, areas, recipe.views, tracer.can_stand)
+            poses = (cameras.stroll if recipe.walk else cameras.tripods)(
+                rng, areas, recipe.views, tracer.can_stand
+            )
         if len(poses) == recipe.views:
             return tracer, poses
 

@@ -1,0 +1,21 @@
+"""How much work a pair is worth."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The defaults are for a pair whose whole warp is wanted."""
+
+    near_field: bool = True  # look again for what is near, though the pose is settled
+    hopeless: float = 0.0  # a first look that leaves less confidence than this ends the search
+    rivals: int = 3
+    planes: bool = True
+    tiles_for_pose: int = 2
+    tiles_for_rest: int = 2
+    tiles_magnified: int = 2
+    mends_pose: bool = True
+    least_score: float = 0.5
+
+
+FULL = Effort()

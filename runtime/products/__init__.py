@@ -1,0 +1,1 @@
+"""What is made of a placed folder: depth, a cloud, a plan, perspective faces and a tour."""

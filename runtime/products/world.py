@@ -1,0 +1,89 @@
+"""Which way is down, how long a metre is, and where on Earth a group stands."""
+
+import numpy as np
+
+from sccm.base.spec import Backend
+from sccm.geometry import rigid
+from sccm.geometry.colmap import pycolmap
+from sccm.geometry.nearness import height_of
+from sccm.geometry.sphere import Array, length, unit
+from sccm.runtime.collection.crew import Crew
+from sccm.runtime.products import stereo
+from sccm.runtime.products.depths import Depths
+from sccm.runtime.products.site import Site
+
+FLOOR_VIEWS = 7
+GPS_METRES = 10.0  # a fix farther than this from its place is wild
+LEAST_NOISE = 1.0  # metres; fixes that agree better share one error
+LOOSEST_GPS = 0.1  # the standard error of the scale, as a share, beyond which fixes place nothing
+
+
+def upright(site: Site) -> Site:
+    """With y down, the cameras around the origin, and the usual link of length 1."""
+    downs = np.array([site.shelf.images[view].down @ pose.rotation for view, pose in site.poses.items()])
+    down = unit(np.median(downs, 0))
+    down = unit((1 + (length(downs - down) / 0.02) ** 2) ** -1 @ downs)
+    steps = [length(site.poses[a].centre - site.poses[b].centre) for a, b in site.links]
+    scale, turn = 1 / float(np.quantile(steps, 0.5) or max(steps)), rigid.levelling(down)
+    return site.moved(scale, turn, -scale * turn @ site.centres.mean(0))
+
+
+def by_camera_height(site: Site, metres: float, backend: Backend, crew: Crew) -> Site | None:
+    """With the floor under the cameras at y = 0 on average. None if no floor is seen."""
+    views = sorted(site.poses)
+    views = sorted({views[at] for at in np.linspace(0, len(views) - 1, FLOOR_VIEWS).round().astype(int)})
+    depths = Depths(site, stereo.match_neighbours(site, views, backend, crew))
+    heights = []
+    for view in views:
+        own = depths.own(view)
+        heights.append(height_of(own.nearness * (own.trust > 0.3), site.poses[view].rotation[:, 1]))
+    if not any(heights):
+        return None
+    scale = metres / float(np.median([height for height in heights if height]))
+    return site.moved(scale, np.eye(3), np.array([0, -metres, 0]), scale="camera_height")
+
+
+def _on_the_ground(fixes: Array, origin: Array) -> Array:
+    """Metres east plus i times metres north."""
+    east, north, _ = np.array(
+        pycolmap.GPSTransform().ellipsoid_to_enu(np.c_[fixes, 0 * fixes[:, 0]], *origin, 0)
+    ).T
+    return np.asarray(east + 1j * north)
+
+
+def to_degrees(places: Array, origin: tuple[float, float]) -> Array:
+    """(N, 2) latitude and longitude of points in a world that has an origin."""
+    enu = np.c_[places[:, 0], places[:, 2], 0 * places[:, 1]]
+    return np.array(pycolmap.GPSTransform().enu_to_ellipsoid(enu, *origin, 0))[:, :2]
+
+
+def _sound(places: Array, fixes: Array) -> Array:
+    """Which fixes COLMAP's robust alignment agrees with. A point off each line keeps a street from rolling."""
+    options = pycolmap.RANSACOptions(max_error=GPS_METRES, random_seed=0, min_num_trials=500)
+    source, target = (np.c_[part.real, 0 * part.real, part.imag] for part in (places, fixes))
+    source += np.random.default_rng(0).normal(0, 1e-3 * np.std(places), source.shape)
+    found = pycolmap.estimate_sim3d_robust(source, target, options)
+    return np.zeros(len(fixes), bool) if found is None else np.asarray(found["inlier_mask"], bool)
+
+
+def by_gps(site: Site) -> Site | None:
+    """With x east and z north of the middle of the sound fixes. A known scale is kept. None if they say too little."""
+    located = [at for at, view in enumerate(site.poses) if site.shelf.images[view].gps.size]
+    if len(located) < 3:
+        return None
+    degrees = np.array([site.shelf.images[view].gps for view in np.array(list(site.poses))[located]])
+    middle = degrees[np.abs(degrees - np.median(degrees, 0)).sum(1).argmin()]
+    places, fixes = site.centres[located] @ [1, 0, 1j], _on_the_ground(degrees, middle)
+    if (sound := _sound(places, fixes)).sum() < max(3, len(sound) / 2):
+        return None
+    centre, anchor = places[sound].mean(), fixes[sound].mean()
+    places, fixes = places[sound] - centre, fixes[sound] - anchor
+    factor = np.vdot(places, fixes) / np.vdot(places, places)
+    noise = max(np.linalg.norm(factor * places - fixes) / np.sqrt(2 * len(fixes) - 4), LEAST_NOISE)
+    if not noise < LOOSEST_GPS * np.linalg.norm(factor * places):
+        return None
+    scale, turn = abs(factor) if site.scale == "none" else 1.0, rigid.yaw(-np.angle(factor, deg=True))
+    latitude, longitude = to_degrees(np.array([[anchor.real, 0, anchor.imag]]), tuple(middle))[0].tolist()
+    shift = -scale * turn @ [centre.real, 0, centre.imag]
+    kind = "gps" if site.scale == "none" else site.scale
+    return site.moved(scale, turn, shift, scale=kind, origin=(latitude, longitude))
