@@ -7,18 +7,26 @@ ARGS ?=
 BIN := .venv/bin
 SCCM := $(BIN)/sccm
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -c requirements/constraints.txt
+NO_RUNTIME := $(BIN)/pip uninstall --quiet --yes onnxruntime onnxruntime-gpu
 MODEL_FLAG := $(if $(MODEL),--model "$(MODEL)")
-DECLARED := pyproject.toml $(wildcard requirements/*.txt)
+DECLARED := pyproject.toml lite/setup.py $(wildcard requirements/*.txt)
 # OpenVINO is chosen only on x86 processors with bf16.
 FAST_CPU := $(if $(shell grep -m1 -os avx512_bf16 /proc/cpuinfo),[openvino])
+# The shipped model and any export run without torch. Another checkpoint needs it, and so does an fp16 ONNX file.
+FOR_MODEL := .venv/$(if $(filter-out %.onnx %.engine,$(lastword $(MODEL))),.whole,.base)
+FOR_ONNX := $(if $(filter fp32,$(PRECISION)),$(FOR_MODEL),.venv/.whole)
+HAS_GPU ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo yes)
+# pycolmap has no wheel for Linux on Arm, so there the images are emulated.
+DOCKER_BUILD := docker build --platform linux/amd64
+STAMPS := $(addprefix .venv/.,base whole train paper bench dev)
 PARTS := base benchmarks export geometry model runtime samples server trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: serve test lint test-gpu install-gpu assets train weights ablation export-onnx export-trt bench \
-	paper-check docker docker-gpu browser
+	ready paper-check docker docker-gpu browser
 
-serve: .venv/.base
+serve: $(FOR_MODEL)
 	$(SCCM) serve --port $(PORT) $(MODEL_FLAG) $(ARGS)
 
 test: lint browser
@@ -47,11 +55,14 @@ install-gpu: .venv/.gpu
 assets: .venv/.train
 	$(SCCM) data assets
 
-train: .venv/.train
+train: .venv/.paper
 	$(SCCM) train $(ARGS)
 
 weights: assets
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh scripts/train-shipped.sh $(ARGS)
+
+ready: .venv/.whole
+	$(SCCM) export ready
 
 ablation: .venv/.train
 	$(SCCM) data render data/rendered --split test --scenes 40
@@ -62,10 +73,10 @@ ablation: .venv/.train
 	done
 	for row in r2a r3; do $(SCCM) compare runs/ablation/compact-r1/test runs/ablation/compact-$$row/test; done
 
-export-onnx: .venv/.base
+export-onnx: $(FOR_ONNX)
 	$(SCCM) export onnx $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.onnx
 
-export-trt: .venv/.base
+export-trt: $(FOR_MODEL) $(if $(HAS_GPU),.venv/.gpu)
 	$(SCCM) export trt $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.engine
 
 bench: .venv/.bench
@@ -76,27 +87,30 @@ paper-check: .venv/.paper
 	$(SCCM) bench paper $(ARGS)
 
 docker:
-	docker build -f docker/Dockerfile -t sccm-server $(if $(BASE),--build-arg BASE=$(BASE)) .
+	$(DOCKER_BUILD) -f docker/Dockerfile -t sccm-server $(if $(BASE),--build-arg BASE=$(BASE)) .
 
-docker-gpu: docker
-	docker build -f docker/Dockerfile.gpu -t sccm-server-gpu $(if $(GPU_BASE),--build-arg BASE=$(GPU_BASE)) .
+docker-gpu:
+	$(DOCKER_BUILD) -f docker/Dockerfile.gpu -t sccm-server-gpu $(if $(GPU_BASE),--build-arg BASE=$(GPU_BASE)) .
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/.base: EXTRAS := $(FAST_CPU)
-.venv/.train: EXTRAS := [train]
-.venv/.paper: EXTRAS := [train,paper]
-.venv/.bench: EXTRAS := [bench,openvino]
-.venv/.dev: EXTRAS := [dev,train,paper,openvino,ray]
-.venv/.base .venv/.train .venv/.paper .venv/.bench .venv/.dev: $(DECLARED) | $(BIN)/pip
+.venv/.base: WHAT := ./lite$(FAST_CPU)
+.venv/.whole: WHAT := .$(FAST_CPU)
+.venv/.train: WHAT := .[train]
+.venv/.paper: WHAT := .[train,paper]
+.venv/.bench: WHAT := .[bench,openvino]
+.venv/.dev: WHAT := .[dev,train,paper,openvino,ray]
+$(STAMPS): $(DECLARED) | $(BIN)/pip
 	@echo "Installing into .venv"
-	$(PIP) -e ".$(EXTRAS)"
+	$(PIP) -e "$(WHAT)"
 	@if [ -e .venv/.gpu ]; then rm .venv/.gpu && $(MAKE) -o .venv/.base .venv/.gpu; fi
 	@touch $@
 
 # onnxruntime and onnxruntime-gpu write the same folder, so both go before the GPU one comes.
-.venv/.gpu: | .venv/.base
-	$(BIN)/pip uninstall --quiet --yes onnxruntime onnxruntime-gpu
-	$(PIP) -r requirements/gpu.txt
-	@touch $@
+# The stamps are set aside meanwhile, so that after a failure the next target installs whatever is missing.
+.venv/.gpu: requirements/gpu.txt | .venv/.base
+	@rm -rf $@ .venv/aside && mkdir .venv/aside && for stamp in $(STAMPS); do [ ! -e $$stamp ] || mv $$stamp .venv/aside; done
+	$(NO_RUNTIME)
+	$(PIP) -r requirements/gpu.txt || { $(NO_RUNTIME); $(PIP) -r requirements/cpu.txt; exit 1; }
+	@find .venv/aside -type f -exec mv {} .venv \; && touch $@

@@ -28,6 +28,16 @@ class UnavailableError(SccmError):
     """A package, backend or device that was asked for is not on this machine."""
 
 
+class AbsentError(UnavailableError):
+    """Nothing suggests that it was meant to be here, so `auto` passes it over in silence."""
+
+
+TORCH_MODULES = ("torch", "onnx", "onnxscript", "safetensors", "yaml")
+GET_TORCH = (
+    "Install the whole project: pip install . in its folder, or its git URL without #subdirectory=lite."
+)
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

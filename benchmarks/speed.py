@@ -53,15 +53,22 @@ def _measure(run: Callable[[], dict[str, float]], repeats: int) -> Row:
 
 
 class _Timed:
-    """A backend that adds up the time inside its graphs."""
+    """A backend that adds up the time during which any of its graphs runs."""
 
     def __init__(self, backend: Backend) -> None:
-        self._backend, self.watch = backend, Stopwatch()
+        self._backend, self.spans = backend, list[tuple[float, float]]()
         self.name, self.device, self.spec = backend.name, backend.device, backend.spec
+        self.halves = getattr(backend, "halves", False)
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
-        with self.watch("graphs"):
-            return self._backend.run(graph, inputs)
+        start = time.perf_counter()
+        outputs = self._backend.run(graph, inputs)
+        self.spans.append((start, time.perf_counter()))
+        return outputs
+
+    def seconds(self) -> float:
+        starts, ends = np.array(sorted(self.spans)).T
+        return float((ends - np.maximum(starts, np.maximum.accumulate(np.r_[0, ends[:-1]]))).clip(0).sum())
 
     def close(self) -> None:
         self._backend.close()
@@ -72,8 +79,8 @@ def _ours(model: Path | None, backend: str, repeats: int) -> dict[str, Row]:
     pipeline = Pipeline(timed)
 
     def run(quality: Quality) -> dict[str, float]:
-        timed.watch = Stopwatch()
-        return pipeline.match(pair, options=Options(quality=quality)).timings | timed.watch.seconds
+        timed.spans.clear()
+        return pipeline.match(pair, options=Options(quality=quality)).timings | {"graphs": timed.seconds()}
 
     def measure(quality: Quality) -> Row:
         return _measure(lambda: run(quality), repeats)

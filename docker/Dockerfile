@@ -1,30 +1,20 @@
-# Any image with Python 3.11 or later, its venv module and glibc will do.
+# Any x86-64 image with Python 3.11 or later, its venv module and glibc will do.
 ARG BASE=python:3.11-slim-bookworm
-
-FROM ${BASE} AS bake
-ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
-WORKDIR /src
-COPY requirements requirements
-RUN python3 -m venv /opt/bake && /opt/bake/bin/pip install -c requirements/constraints.txt \
-    -r requirements/serve.txt -r requirements/cpu.txt -r requirements/export.txt
-COPY . .
-RUN /opt/bake/bin/pip wheel --no-deps -w /wheels . \
-    && /opt/bake/bin/pip install --no-deps /wheels/*.whl \
-    && /opt/bake/bin/sccm export onnx -o /models/sccm.onnx
 
 FROM ${BASE} AS environment
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
-COPY requirements /requirements
+WORKDIR /src
+COPY requirements requirements
 RUN python3 -m venv /opt/sccm \
-    && /opt/sccm/bin/pip install -r /requirements/serve.txt -r /requirements/cpu.txt "openvino>=2026"
-COPY --from=bake /wheels /wheels
-RUN /opt/sccm/bin/pip install --no-deps /wheels/*.whl
+    && /opt/sccm/bin/pip install -r requirements/serve.txt -r requirements/cpu.txt "openvino>=2026"
+COPY . .
+RUN /opt/sccm/bin/pip install ./lite && /opt/sccm/bin/sccm export onnx -o /models/sccm.onnx
 
 FROM ${BASE}
 COPY --from=environment /opt/sccm /opt/sccm
-COPY --from=bake /models /models
+COPY --from=environment /models /models
 COPY docker/healthcheck.py /opt/healthcheck.py
-ENV PATH=/opt/sccm/bin:$PATH SCCM_HOST=0.0.0.0 SCCM_MODEL=/models/sccm.onnx
+ENV PATH=/opt/sccm/bin:$PATH SCCM_HOST=0.0.0.0 SCCM_MODEL=/models/sccm.onnx ORT_DISABLE_TELEMETRY=1
 USER 10001:10001
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=5s --start-period=60s CMD ["python", "/opt/healthcheck.py"]

@@ -14,6 +14,7 @@ from sccm.base.errors import InputError
 from sccm.base.files import sha256
 from sccm.base.progress import say
 from sccm.export import compatibility, parity
+from sccm.export.arctangent import without_atan
 from sccm.export.baking import bake
 from sccm.export.half import to_mixed_precision
 from sccm.geometry.sphere import Array
@@ -72,7 +73,7 @@ def export_network(
         draft = Path(folder) / out.name
         for number, (name, graph) in enumerate(graphs_of(bake(network)).items(), 1):
             say(f"Exporting {name} ({number} of {len(examples)})")
-            model = trace(graph, examples[name])
+            model = without_atan(trace(graph, examples[name]))
             if precision == "fp16":
                 model = to_mixed_precision(model)
             compatibility.check(model, name)

@@ -8,12 +8,13 @@ from sccm.base.errors import InputError, ModelError
 from sccm.base.files import cache_folder, write_bytes
 from sccm.base.progress import say
 from sccm.export import parity
-from sccm.runtime.backends.cuda import Gpu
+from sccm.runtime.backends.cuda import Gpu, explained
 from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.backends.tensorrt import TensorRTBackend
 from sccm.runtime.exports import ENGINE, Export, graph_path
 
 
+@explained("building an engine")
 def _build(gpu: Gpu, graph: Path, precision: str, timings: Path) -> bytes:
     trt = gpu.trt
     builder = trt.Builder(gpu.logger)

@@ -35,10 +35,17 @@ def true_warp(depth_a: Array, depth_b: Array, motion: Pose) -> tuple[Array, Arra
     return reproject(ray_grid(*depth_a.shape), depth_a, depth_b, motion)
 
 
-def overlap(depth_a: Array, depth_b: Array, motion: Pose, rows: int = 64) -> float:
-    """The paper's overlap score: the share of A's pixels of valid depth that B sees too."""
+def overlap(
+    depth_a: Array,
+    depth_b: Array,
+    motion: Pose,
+    rows: int = 64,
+    tolerance: float = OVERLAP_TOLERANCE,
+    of_all: bool = False,
+) -> float:
+    """The share of A's pixels of valid depth that B sees too, as in the paper; or of all, as in the authors' code."""
     rays = ray_grid(rows, 2 * rows)
     depth = depth_along(depth_a, rays)
     measured = (depth > 0) & (depth < FAR)
-    seen = reproject(rays, depth, depth_b, motion, OVERLAP_TOLERANCE)[1]
-    return float((seen & measured).sum() / max(measured.sum(), 1))
+    seen = reproject(rays, depth, depth_b, motion, tolerance)[1]
+    return float((seen & measured).sum() / (measured.size if of_all else max(measured.sum(), 1)))

@@ -10,6 +10,7 @@ from sccm.model.chart import constant, uv_of
 from sccm.model.spa import POLE_EPSILON
 
 OPEN_GATE = 4.0
+UNIT_STRENGTH = math.log(math.e - 1)  # softplus gives 1
 LOG_GATE_FLOOR = math.log(1e-6)
 
 
@@ -20,7 +21,7 @@ class LogAreaCorrection(nn.Module):
         super().__init__()
         latitude = uv_of(rows, 2 * rows)[..., 1].flatten() * math.pi / 2
         self.log_area = constant(latitude.cos().clamp_min(POLE_EPSILON).log().float())
-        self.alpha_raw = nn.Parameter(torch.tensor(math.log(math.e - 1)))  # softplus gives 1
+        self.alpha_raw = nn.Parameter(torch.tensor(UNIT_STRENGTH))
 
     def forward(self) -> Tensor:
         return functional.softplus(self.alpha_raw) * self.log_area

@@ -5,6 +5,10 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
 
 
+def displacement_gain(rows: int) -> float:
+    return float(2**0.5 * rows / 560)
+
+
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -62,7 +66,10 @@ class PaperConfig(Section):
     anchors: PositiveInt = 64
     decoder_blocks: PositiveInt = 5
     refiner_blocks: PositiveInt = 9
-    inference_displacement_gain: PositiveFloat = 1.0
+    # The authors train with a gain of 1, and evaluate with the root of the picture's area over 560.
+    inference_displacement_gain: PositiveFloat = Field(
+        default_factory=lambda given: displacement_gain(given["rows"])
+    )
 
 
 ModelConfig = Annotated[CompactConfig | PaperConfig, Field(discriminator="preset")]

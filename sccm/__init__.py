@@ -1,6 +1,7 @@
 """Dense matching and relative pose for 360-degree panoramas. Start with `sccm.Matcher`."""
 
 import importlib
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["InputError", "MatchResult", "Matcher", "ModelError", "SccmError", "UnavailableError"]
 _LAZY = {"Matcher": "sccm.matcher", "MatchResult": "sccm.runtime.writing.result"}
+# ONNX Runtime reads this as it is imported, and otherwise keeps and uploads a record of its use.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 sys.meta_path.insert(0, Forwarder())
 
 

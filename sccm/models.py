@@ -1,44 +1,22 @@
 """From whatever names a model to a running backend. Checkpoints are baked into the cache on first use."""
 
+import contextlib
 import hashlib
 import os
-from collections.abc import Callable
+import time
 from pathlib import Path
 
-from sccm import __version__
-from sccm.base.errors import ModelError, UnavailableError
-from sccm.base.files import cache_folder, sha256
-from sccm.base.progress import say
+from sccm import bakes
+from sccm.base.errors import GET_TORCH, InputError, ModelError, SccmError, UnavailableError
+from sccm.base.files import read_text, sha256, write_bytes
 from sccm.base.spec import Backend
-from sccm.model.shipped import SHIPPED
+from sccm.export import parity, ready
+from sccm.model.shipped import READY, SHIPPED
 from sccm.runtime import backends
 from sccm.runtime.backends.cuda import Gpu
 from sccm.runtime.exports import ENGINE, ONNX, Export
 
 ModelPath = str | os.PathLike[str] | None
-
-
-def _cached(key: list[object], name: str, make: Callable[[Path], Export]) -> Export:
-    """`make` publishes atomically, so a killed or concurrent first use leaves nothing half usable."""
-    from filelock import FileLock
-
-    folder = cache_folder() / "models" / hashlib.sha256(repr([__version__, *key]).encode()).hexdigest()[:20]
-    try:
-        return Export.read(folder / name)
-    except ModelError:
-        pass
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / "lock"):
-            try:
-                return Export.read(folder / name)
-            except ModelError:
-                say(f"Preparing the model, once, in {folder}")
-                return make(folder / name)
-    except OSError as error:
-        raise ModelError(
-            f"The model cannot be cached in {folder}: {error}. Set SCCM_CACHE to a writable folder."
-        ) from error
 
 
 def _source_digest() -> str:
@@ -54,35 +32,86 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
-def as_export(model: ModelPath, precision: str = "fp32") -> Export:
-    """An export as it is, or the cached ONNX export of a checkpoint."""
+def _checkpoint(model: ModelPath) -> Path:
     path = SHIPPED if model is None else Path(model)
-    if path.suffix in (ONNX, ENGINE):
-        return Export.read(path)
     if not path.is_file():
         raise ModelError(
             f"There is no model at {path}. Give a .safetensors checkpoint, an .onnx or an .engine."
         )
-
-    def bake(out: Path) -> Export:
-        try:
-            from sccm.export.onnx import export_onnx
-        except ImportError as error:
-            raise UnavailableError(
-                f"{path} is a checkpoint, and baking it needs PyTorch ({error}). "
-                "Run 'sccm export onnx' where the whole project is installed, and give the result as the model."
-            ) from error
-        return export_onnx(path, out, precision)
-
-    return _cached([sha256(path), precision, _source_digest()], "model.onnx", bake)
+    return path
 
 
-def as_engine(source: Export, precision: str = "fp32") -> Export:
-    """The cached engine of an ONNX export, for this GPU and TensorRT."""
+def write_export(model: ModelPath, out: Path, precision: str = "fp32") -> Export:
+    """The ONNX export of a checkpoint. That of the shipped one, in fp32, needs no torch."""
+    if ready.is_ready(path := _checkpoint(model)) and precision == "fp32":
+        return ready.fill(out)
+    try:
+        from sccm.export.onnx import export_onnx
+    except ImportError as error:
+        raise UnavailableError(
+            f"Exporting {path} needs PyTorch ({error}). {GET_TORCH} "
+            "Or run 'sccm export onnx' where it is installed, and give the result as the model."
+        ) from error
+    return export_onnx(path, out, precision)
+
+
+def as_export(model: ModelPath, precision: str = "fp32") -> Export:
+    """An export as it is, or the cached ONNX export of a checkpoint."""
+    if model is not None and Path(model).suffix in (ONNX, ENGINE):
+        return Export.read(Path(model))
+    path = _checkpoint(model)
+    made_by = (
+        sha256(READY)
+        if ready.is_ready(path) and precision == "fp32"
+        else _source_digest() + os.environ.get("SCCM_DINOV2", "")
+    )
+    return bakes.cached(
+        [sha256(path), precision, made_by], "model.onnx", lambda out: write_export(path, out, precision)
+    )
+
+
+def as_engine(source: Export, precision: str = "fp32", retry: bool = True) -> Export:
+    """The cached engine of an ONNX export, for this GPU and TensorRT. Unless `retry`, a failure stands for a day."""
     from sccm.export.tensorrt import build_engines
 
-    key: list[object] = [source.graph_sha256, precision, Gpu().identity()]
-    return _cached(key, "model.engine", lambda out: build_engines(source, out, precision))
+    def build(out: Path) -> Export:
+        failure = out.with_name("failure.txt")
+        if not retry and failure.exists() and time.time() - failure.stat().st_mtime < bakes.DAY:
+            raise ModelError(
+                f"The last build failed: {read_text(failure)} To try again now, ask for tensorrt by name."
+            )
+        try:
+            return build_engines(source, out, precision)
+        except SccmError as error:
+            write_bytes(failure, str(error).encode())
+            raise
+
+    return bakes.cached([source.graph_sha256, precision, Gpu().identity()], "model.engine", build)
+
+
+def _checked_cuda(export: Export, threads: int | None) -> Backend:
+    """At its first start with these graphs, it is compared with the CPU."""
+    backend = backends.open_backend(export, "cuda", threads)
+    import onnxruntime
+
+    passed = bakes.folder_of([export.graph_sha256, "cuda", onnxruntime.__version__]) / "passed"
+    with contextlib.ExitStack() as on_failure:
+        on_failure.callback(backend.close)
+        if not passed.exists():
+            with contextlib.closing(backends.open_backend(export, "cpu", threads)) as on_cpu:
+                calls = parity.record(on_cpu)
+            try:
+                parity.compare(calls, backend, export.precision, "CUDA against the CPU")
+            except SccmError:
+                raise
+            except Exception as error:  # ONNX Runtime's exceptions share no other base
+                raise UnavailableError(
+                    f"CUDA started, but does not run ({error}). Free some GPU memory."
+                ) from error
+            with contextlib.suppress(OSError):
+                write_bytes(passed, b"")
+        on_failure.pop_all()
+    return backend
 
 
 def open_model(
@@ -90,30 +119,45 @@ def open_model(
 ) -> tuple[Export, Backend]:
     """`precision` is that of an engine built here; an export is run as it is."""
     backends.check_name(backend)
+    parity.check_precision(precision)
     if backend == "tensorrt":
         Gpu()  # say what is missing before any long work
     export = as_export(model)
-    if export.path.suffix == ONNX and backend in ("auto", "tensorrt"):
-        try:
-            export = as_engine(export, precision)
-        except UnavailableError:
-            if backend != "auto":
-                raise
-        except ModelError as error:
-            if backend != "auto":
-                raise
-            say(f"Not using TensorRT: {error}")
-    return export, backends.open_backend(export, backend, threads)
+    if export.path.suffix == ONNX and backend == "auto":
+        with backends.passing_over("tensorrt"):
+            engine = as_engine(export, precision, retry=False)
+            return engine, backends.open_backend(engine, "tensorrt")
+        with backends.passing_over("cuda"):
+            return export, _checked_cuda(export, threads)
+        return export, backends.open_on_cpu(export, threads)
+    if export.path.suffix == ONNX and backend == "tensorrt":
+        export = as_engine(export, precision)
+    return export, _checked_cuda(export, threads) if backend == "cuda" else backends.open_backend(
+        export, backend, threads
+    )
 
 
-def open_for_evaluation(model: ModelPath, backend: str) -> Backend:
-    """As `open_model`, with one more backend: `torch` runs a checkpoint unexported, on a GPU if there is one."""
-    if backend != "torch":
+def open_for_evaluation(
+    model: ModelPath, backend: str, unit_lac: bool = False, displacement_gain: float | None = None
+) -> Backend:
+    """As `open_model`, with one more backend: `torch` runs a checkpoint unexported, on a GPU if there is one.
+
+    The other options change the network, and so choose that backend.
+    """
+    if backend != "torch" and not unit_lac and displacement_gain is None:
         return open_model(model, backend)[1]
     import torch
 
     from sccm.model import checkpoint
+    from sccm.model.aac import UNIT_STRENGTH, LogAreaCorrection
     from sccm.model.graphs import EagerBackend
 
-    network = checkpoint.load(SHIPPED if model is None else Path(model))
+    network = checkpoint.load(_checkpoint(model))
+    for module in network.modules() if unit_lac else ():
+        if isinstance(module, LogAreaCorrection):
+            module.alpha_raw.data.fill_(UNIT_STRENGTH)
+    if displacement_gain is not None:
+        if network.config.preset != "paper":
+            raise InputError("Only the paper preset has a displacement gain. Leave the option out.")
+        network.config = network.config.model_copy(update={"inference_displacement_gain": displacement_gain})
     return EagerBackend(network.cuda() if torch.cuda.is_available() else network)

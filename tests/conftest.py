@@ -1,7 +1,9 @@
 import os
+import shutil
 
 import pytest
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 from sccm import Matcher
 from sccm.models import as_export
@@ -44,6 +46,23 @@ def export(private_cache):
 def matcher(export):
     with Matcher(export.path, "cpu") as opened:
         yield opened
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = "chromium", "chromium-browser", "google-chrome"
+    if not (
+        chromium := os.environ.get("SCCM_CHROMIUM") or next(filter(None, map(shutil.which, names)), None)
+    ):
+        pytest.skip("Chromium is not installed")
+    offline = [
+        "--disable-gpu",
+        "--disable-quic",
+        "--disable-background-networking",
+        "--disable-component-update",
+    ]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=offline)
 
 
 @pytest.fixture(scope="session")

@@ -24,6 +24,7 @@ class Machine:
         self.memory, self.streams, self.handles = {}, {}, itertools.count(1 << 20, 1 << 20)
         self.alive, self.selected = weakref.WeakSet(), threading.local()
         self.gpu, self.allocations, self.cache_hits, self.built_bytes = gpu, 0, 0, 0
+        self.driver = 0  # which is asked only when CUDA does not start
         self.spoil, self.allocation_limit = lambda output: output, np.inf
         self.tensorrt = SimpleNamespace(
             __version__=version,
@@ -52,6 +53,9 @@ class Machine:
 
     def cudaGetDeviceCount(self):
         return (0, 1) if self.gpu else (35, None)
+
+    def cudaDriverGetVersion(self):
+        return 0, self.driver
 
     def cudaSetDevice(self, index):
         self.selected.device = index

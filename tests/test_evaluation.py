@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from sccm.geometry import rigid
 from sccm.geometry.depth import true_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.warp import Warp
+from sccm.models import open_for_evaluation
 from sccm.trainer.evaluation import bootstrap, measures
-from sccm.trainer.evaluation.run import check_on_sample
-from sccm.trainer.evaluation.tally import DenseTally, Histogram, pose_auc
+from sccm.trainer.evaluation.report import common_table
+from sccm.trainer.evaluation.run import Protocol, check_on_sample, evaluate
+from sccm.trainer.evaluation.tally import DenseTally, Histogram, pair_histogram, pose_auc
 
 
 def test_the_histogram_agrees_with_numpy():
@@ -21,7 +24,9 @@ def test_the_histogram_agrees_with_numpy():
     summary = histogram.summary()
     assert summary["pck0.35"] == (errors < 0.35).mean() and summary["pck5"] == (errors < 5).mean()
     assert summary["mae"] == pytest.approx(errors.mean())
-    assert [summary["median"], summary["p95"]] == pytest.approx(np.quantile(errors, [0.5, 0.95]), abs=0.011)
+    assert [summary["median"], summary["p75"], summary["p95"]] == pytest.approx(
+        np.quantile(errors, [0.5, 0.75, 0.95]), abs=0.011
+    )
     assert Histogram().summary()["median"] is None
 
 
@@ -98,3 +103,64 @@ def test_the_commands_score_a_checkpoint_and_an_export_alike(small_dataset, expo
 
 def test_the_shipped_model_passes_the_check_offered_for_imported_ones(matcher):
     assert "found to within" in check_on_sample(matcher.pipeline.backend)
+
+
+def test_the_median_s_bootstrap_pools_the_pixels_of_the_pairs():
+    rng = np.random.default_rng(0)
+    errors = rng.lognormal(rng.normal(0, 0.5, (200, 1)), 1, (200, 500))
+    runs = [report(np.zeros(200)) for _ in "ab"]
+    for run, factor in zip(runs, (1, 0.8), strict=True):
+        for row, part in zip(run["by_pair"], errors, strict=True):
+            row["histogram"] = pair_histogram(part * factor)
+    found = bootstrap.compare(*runs, 500)["measures"]["median"]
+    assert [found["baseline"], found["other"]] == pytest.approx(
+        np.median(errors) * np.array([1, 0.8]), rel=0.005
+    )
+    assert found["low"] < found["difference"] < found["high"] < 0 and found["wins"] == 1
+
+
+def test_the_interaction_is_what_the_two_changes_do_not_add_up_to():
+    rng = np.random.default_rng(0)
+    base, first, second, extra = (
+        rng.integers(100, 500, 300),
+        *rng.normal([[30], [50], [10]], 20, (3, 300)).round(),
+    )
+    cells = [report(hits) for hits in (base, base + first, base + second, base + first + second + extra)]
+    found = bootstrap.interaction(cells, 2000)["measures"]["pck1"]
+    assert found["difference"] == pytest.approx(extra.mean() / 1000)
+    assert found["high"] - found["low"] == pytest.approx(2 * 1.96 * extra.std() / 300**0.5 / 1000, rel=0.1)
+
+
+def test_runs_are_tabled_on_the_pairs_that_all_reconstruct():
+    runs = {name: report([0, 0, 0]) for name in "ab"}
+    for name, values in (("a", [0.25, 0.5, 9]), ("b", [0.5, 0.75, None])):
+        for row, value in zip(runs[name]["by_pair"], values, strict=True):
+            row["reconstruction"] = value and {"accuracy_m": value}
+    table = common_table(runs)
+    assert "0.375" in table and "0.625" in table
+
+
+def test_a_few_wild_points_move_the_mean_and_count_only_without_the_gate():
+    a, b = (rigid.Pose.at(np.array([x, 0, 0.0]), np.eye(3)) for x in (0, 1))
+    depth = box_room(a, 128)[0]
+    wild = np.indices(depth.shape)[0] < 16
+    warp = Warp(true_warp(np.where(wild, 3 * depth, depth), depth, b)[0], (~wild).astype("f4"))
+    gated, ungated = (measures.reconstruction(warp, depth, b, given) for given in (None, depth > 0))
+    assert gated["accuracy_m"] < 1e-3 and ungated["accuracy_median_m"] < 1e-3 and ungated["accuracy_m"] > 0.3
+
+
+def test_the_resolution_controls_change_what_is_seen_and_what_is_scored(small_dataset, matcher):
+    protocol = Protocol("fast", 1, (0.3, 1), score_rows=64)
+    sharp, blurred, coarse = (
+        evaluate(matcher.pipeline.backend, small_dataset / "val", replace(protocol, **change))["by_pair"][0]
+        for change in ({}, {"input_rows": 32}, {"score_rows": 32})
+    )
+    assert sharp["pixels"] == blurred["pixels"] == pytest.approx(4 * coarse["pixels"], rel=0.05)
+    assert sharp["sums"]["pck1"] > blurred["sums"]["pck1"]
+
+
+def test_unit_lac_leaves_the_plain_log_area():
+    coarse = open_for_evaluation(None, "cpu", unit_lac=True).network.coarse
+    latitudes = np.arcsin(rays_of(16)[..., 1]).ravel()
+    for gate in (coarse.gate_a, coarse.gate_b):
+        np.testing.assert_allclose(gate.lac().detach(), np.log(np.cos(latitudes)), atol=1e-5)

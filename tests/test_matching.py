@@ -243,3 +243,13 @@ def test_blas_has_one_thread_while_matching_and_the_caller_s_afterwards(matcher,
 
 def test_matching_leaves_the_caller_s_floating_point_mode_alone(result):
     assert result.status == "ok" and sys.float_info.min / 2 > 0
+
+
+def test_two_cores_abreast_give_the_answer_of_one(export):
+    with Matcher(export.path, "cpu", threads=2) as matcher:
+        abreast = matcher.match(samples.A, samples.B)
+        assert matcher.pipeline.backend.halves
+        matcher.pipeline.backend.halves = False
+        in_turn = matcher.match(samples.A, samples.B)
+    assert np.quantile(np.abs(abreast.pixels_b - in_turn.pixels_b), 0.9) < 0.01
+    np.testing.assert_allclose(abreast.rotation, in_turn.rotation, atol=1e-4)

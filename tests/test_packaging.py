@@ -24,10 +24,15 @@ PARTS = [
 ]
 
 
-def test_the_wheel_holds_every_file_under_one_name(tmp_path):
+@pytest.mark.parametrize("project", [".", "lite"])
+def test_the_wheel_holds_every_file_under_one_name(tmp_path, project):
     source = tmp_path / "source"
-    for part in (*PARTS, "requirements"):
-        shutil.copytree(ROOT / part, source / part, ignore=shutil.ignore_patterns("__pycache__", ".*"))
+    for part in (*PARTS, "requirements", "lite"):
+        shutil.copytree(
+            ROOT / part,
+            source / part,
+            ignore=shutil.ignore_patterns("__pycache__", ".*", "build", "*.egg-info"),
+        )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     files = [
@@ -37,10 +42,14 @@ def test_the_wheel_holds_every_file_under_one_name(tmp_path):
         if path.is_file()
     ]
     subprocess.run(
-        [sys.executable, "-m", "build", "-wn", "-o", tmp_path, source], check=True, capture_output=True
+        [sys.executable, "-m", "build", "-wn", "-o", tmp_path, source / project],
+        check=True,
+        capture_output=True,
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if ".dist-info/" not in name}
+        needs = wheel.read(next(name for name in wheel.namelist() if name.endswith("/METADATA"))).decode()
+    assert "Requires-Dist: onnxruntime" in needs and ("Requires-Dist: torch" in needs) == (project == ".")
     assert packed == {name if name.startswith("sccm/") else f"sccm/{name}" for name in files}
 
 

@@ -1,17 +1,25 @@
 """The TensorRT path: against a strict double everywhere, and for real under `make test-gpu`."""
 
+import dataclasses
 import gc
+import io
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
+import onnxruntime
 import pytest
-from fake_tensorrt import Machine
+from fake_tensorrt import Builder, Context, Engine, Machine, Parser, Runtime
 from helpers import sccm
 
-from sccm import Matcher, ModelError, UnavailableError, samples
+from sccm import Matcher, ModelError, SccmError, UnavailableError, samples
+from sccm.export import parity
 from sccm.export.tensorrt import build_engines
 from sccm.geometry.rigid import rotation_degrees
+from sccm.models import open_model
+from sccm.runtime import backends
 from sccm.runtime.backends.cuda import CudaError, Gpu
 from sccm.runtime.backends.tensorrt import TensorRTBackend
 
@@ -97,6 +105,131 @@ def test_a_named_backend_is_never_replaced(machine, export, monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorrt", None)
     with pytest.raises(UnavailableError, match="TensorRT is not installed; no NVIDIA GPU"):
         Gpu()
+
+
+def raising(error):
+    def fail(*_):
+        raise error
+
+    return fail
+
+
+NO_CUDA = TypeError("pybind11::init(): factory function returned nullptr")
+FAULTS = {
+    "cudaErrorMemoryAllocation": lambda machine, patch: patch.setattr(machine, "allocation_limit", 3),
+    "building an engine": lambda machine, patch: patch.setattr(machine.tensorrt, "Builder", raising(NO_CUDA)),
+    "loading the engines": lambda machine, patch: patch.setattr(
+        machine.tensorrt, "Runtime", raising(NO_CUDA)
+    ),
+    "while starting": lambda machine, patch: patch.setattr(machine.tensorrt, "Logger", None),
+    "cannot parse": lambda _, patch: patch.setattr(Parser, "parse_from_file", lambda *_: False),
+    "cannot build": lambda _, patch: patch.setattr(Builder, "build_serialized_network", lambda *_: None),
+    "cannot load": lambda _, patch: patch.setattr(Runtime, "deserialize_cuda_engine", lambda *_: None),
+    "cannot make a context": lambda _, patch: patch.setattr(
+        Engine, "create_execution_context", lambda _: None
+    ),
+    "refused the buffer": lambda _, patch: patch.setattr(Context, "set_tensor_address", lambda *_: False),
+    "failed to run": lambda _, patch: patch.setattr(Context, "execute_async_v3", lambda *_, **__: False),
+    "strays": lambda machine, patch: patch.setattr(machine, "spoil", lambda output: output + 0.3),
+    "CUDA 12.4, and CUDA 13 needs driver r580": lambda machine, _: vars(machine).update(
+        gpu=None, driver=12040
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def calls(matcher):
+    return parity.record(matcher.pipeline.backend)[:1]
+
+
+@pytest.fixture
+def quickly(calls, monkeypatch):
+    """The reference is not computed anew, and the CPU backend that is fallen back on is not loaded."""
+    monkeypatch.setattr(parity, "record", lambda _: calls)
+    monkeypatch.setattr("sccm.export.tensorrt.OnnxRuntimeBackend", lambda _: io.BytesIO())
+    monkeypatch.setattr(backends, "open_on_cpu", lambda *_: "the CPU")
+
+
+@pytest.mark.parametrize("reason", FAULTS)
+def test_auto_falls_back_and_says_why_and_a_named_backend_fails_clearly(
+    machine, export, quickly, monkeypatch, capsys, reason
+):
+    FAULTS[reason](machine, monkeypatch)
+    assert open_model(export.path)[1] == "the CPU"
+    assert re.search(f"Not using tensorrt: .*{reason}", capsys.readouterr().err)
+    with pytest.raises(SccmError, match=reason):
+        open_model(export.path, "tensorrt")
+
+
+def test_a_failed_build_is_not_repeated_until_it_is_asked_for(machine, export, quickly, capsys):
+    working, machine.tensorrt.Builder = machine.tensorrt.Builder, raising(NO_CUDA)
+    open_model(export.path)
+    machine.tensorrt.Builder = working
+    assert open_model(export.path)[1] == "the CPU" and "The last build failed" in capsys.readouterr().err
+    open_model(export.path, "tensorrt")[1].close()
+    machine.allocation_limit = machine.allocations  # the engine is there now, and the GPU is full
+    assert open_model(export.path)[1] == "the CPU" and "MemoryAllocation" in capsys.readouterr().err
+
+
+def test_auto_makes_no_engine_of_an_fp16_export(machine, export, quickly, monkeypatch, capsys):
+    monkeypatch.setattr("sccm.models.as_export", lambda _: dataclasses.replace(export, precision="fp16"))
+    assert open_model()[1] == "the CPU" and "is fp16" in capsys.readouterr().err
+
+
+def test_auto_is_silent_on_a_machine_without_gpu_packages(export, quickly, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "tensorrt", None)
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CPUExecutionProvider"])
+    assert open_model(export.path)[1] == "the CPU" and not capsys.readouterr().err
+
+
+@pytest.fixture
+def cuda(export, calls, quickly, monkeypatch, tmp_path):
+    """ONNX Runtime with a CUDA provider that answers the one recorded call."""
+    double = SimpleNamespace(
+        providers=["CUDAExecutionProvider"], run=lambda *_: calls[0][2], settings=[], start=lambda: None
+    )
+
+    def session(path, options, providers):
+        ((name, settings),) = providers
+        on_gpu = name == "CUDAExecutionProvider"
+        if on_gpu:
+            double.start()
+            double.settings.append(settings)
+        chosen = double.providers if on_gpu else [name]
+        return SimpleNamespace(get_providers=lambda: chosen, disable_fallback=lambda: None, run=double.run)
+
+    monkeypatch.setenv("SCCM_CACHE", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "tensorrt", None)
+    monkeypatch.setattr(
+        onnxruntime,
+        "get_available_providers",
+        lambda: [*double.providers, "CUDAExecutionProvider", "CPUExecutionProvider"],
+    )
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: None)
+    monkeypatch.setattr(onnxruntime, "InferenceSession", session)
+    return double
+
+
+def test_cuda_runs_without_tf32_and_is_checked_at_its_first_start_only(cuda, export):
+    assert open_model(export.path)[1].name == "cuda" and cuda.settings[0] == {"use_tf32": "0"}
+    cuda.run = None
+    assert open_model(export.path, "cuda")[1].name == "cuda"
+
+
+@pytest.mark.parametrize("reason", ["did not start. It", "did not start: full", "does not run", "strays"])
+def test_a_cuda_provider_that_fails_is_passed_over(cuda, export, calls, capsys, reason):
+    faults = {
+        "did not start. It": {"providers": ["CPUExecutionProvider"]},
+        "did not start: full": {"start": raising(RuntimeError("full"))},
+        "does not run": {"run": raising(RuntimeError("full"))},
+        "strays": {"run": lambda *_: [output + 1 for output in calls[0][2]]},
+    }
+    vars(cuda).update(faults[reason])
+    assert open_model(export.path)[1] == "the CPU" and re.search(
+        f"Not using cuda: .*{reason}", capsys.readouterr().err
+    )
+    with pytest.raises(SccmError, match=reason):
+        open_model(export.path, "cuda")
 
 
 def test_without_a_gpu_the_command_says_what_is_missing(export, tmp_path, monkeypatch):

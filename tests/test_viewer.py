@@ -1,13 +1,11 @@
 """The viewer, in a real headless Chromium."""
 
-import os
 import shlex
-import shutil
 
 import numpy as np
 import pytest
 from helpers import encoded, running, sample
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from sccm import samples
 from sccm.runtime.matching.correspondence import Correspondence
@@ -16,19 +14,8 @@ from sccm.runtime.writing.result import WARNINGS
 from sccm.server.app import Loaded, create_app
 from sccm.server.settings import Settings
 
-CHROMIUM = os.environ.get("SCCM_CHROMIUM") or next(
-    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-)
-OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 PIXELS = np.asarray(sample())
 expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
 
 
 @pytest.fixture

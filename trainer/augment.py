@@ -35,10 +35,12 @@ class Shot:
         return Shot(cv2.flip(self.image, 1), cv2.flip(self.depth, 1), pose)
 
     def rolled(self, share: float) -> "Shot":
-        """Turned to the right by about `share` of a circle, in whole pixels of picture and depth."""
-        steps = int(np.gcd(self.image.shape[1], self.depth.shape[1]))
+        """Turned to the right by about `share` of a circle, in whole pixels of the picture."""
+        steps, depth = self.image.shape[1], self.depth
+        if depth.shape[1] % steps:
+            depth = cv2.resize(depth, self.image.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT)
         step = int(share * steps)
-        image, depth = (np.roll(part, step * part.shape[1] // steps, 1) for part in (self.image, self.depth))
+        image, depth = (np.roll(part, step * part.shape[1] // steps, 1) for part in (self.image, depth))
         return Shot(image, depth, self.pose.turned(yaw(360 * step / steps)))
 
 

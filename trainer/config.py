@@ -27,6 +27,7 @@ class DataConfig(Section):
 class AugmentConfig(Section):
     """Shares of the training pairs."""
 
+    swap: bool = True  # either view of a pair may be A
     flip: Share = 0.5
     yaw: Share = 1.0
     striped: Share = 0.0  # fine repeated lines are painted onto the surfaces
@@ -50,11 +51,17 @@ class OptimiserConfig(Section):
     kind: Literal["muon", "adamw"] = "muon"
     rate: PositiveFloat = 2e-3
     fine_encoder_rate: PositiveFloat | None = None  # the paper preset's VGG
+    reference_batch: PositiveInt | None = None  # if set, the rates are for this batch, and scale with it
     weight_decay: NonNegativeFloat = 0.03
     clip: PositiveFloat = 2.0
     warmup_steps: NonNegativeInt = 40
     decay: Literal["linear", "tenth"] = "linear"  # to zero at the end, or to a tenth at once
     decay_from: Share = 0.3
+
+    def for_batch(self, batch: int) -> "OptimiserConfig":
+        factor = batch / (self.reference_batch or batch)
+        fine = self.fine_encoder_rate and self.fine_encoder_rate * factor
+        return self.model_copy(update={"rate": self.rate * factor, "fine_encoder_rate": fine})
 
 
 class TrainConfig(Section):
@@ -68,6 +75,7 @@ class TrainConfig(Section):
     steps: PositiveInt | None = None  # training ends at whichever budget runs out first
     minutes: PositiveFloat | None = None
     batch: PositiveInt = 4  # pairs a step, over all processes
+    micro_batch: PositiveInt | None = None  # pairs in memory at once; their gradients are added up
     seed: NonNegativeInt = 0
     device: Literal["auto", "cpu", "cuda"] = "auto"
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"

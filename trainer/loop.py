@@ -1,11 +1,13 @@
 """The training loop."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
 import sys
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +34,7 @@ from sccm.trainer.scenes import choose_pairs
 
 LAST, BEST = "last.safetensors", "best.safetensors"
 LOG_EVERY = 20
+NOT_WEIGHTS = ("dinov2", "inference_displacement_gain")  # settings that a resumed run may change
 
 
 class DivergedError(SccmError):
@@ -75,7 +78,9 @@ class Run:
         _freeze_all_but(self.network, config.part)
         self.precision = autocast_type(config, team.device)
         self.optimiser = Optimiser(
-            self.network.trained_parameters(), config.optimiser, self.precision == torch.float16
+            self.network.trained_parameters(),
+            config.optimiser.for_batch(config.batch),
+            self.precision == torch.float16,
         )
         self._restore()
 
@@ -100,7 +105,9 @@ class Run:
         if last.exists():
             saved = Checkpoint.read(last)
             before, now = (dict(flattened(model.model_dump())) for model in (saved.config, self.config.model))
-            if changed := [key for key in before | now if before.get(key) != now.get(key)]:
+            if changed := [
+                key for key in before | now if before.get(key) != now.get(key) and key not in NOT_WEIGHTS
+            ]:
                 raise InputError(
                     f"{last} is of another model ({', '.join(changed[:4])}). Set out= to a new folder."
                 )
@@ -128,23 +135,40 @@ class Run:
         for batch in DataLoader(self.pairs, batch_sampler=numbers, num_workers=config.data.workers):
             yield {name: values.to(team.device) for name, values in batch.items()}
 
-    def _step(self, batch: Batch) -> dict[str, float]:
-        position = self.position
-        torch.manual_seed((self.config.seed * 1_000_003 + position.pairs + self.team.rank) % sys.maxsize)
-        rate = self.optimiser.schedule(position.step, position.progress(self.config))
+    def _backward(self, batch: Batch, share: float) -> dict[str, float]:
         with torch.autocast(self.team.device.type, self.precision, enabled=self.precision is not None):
             terms = self.objective(batch)
-        loss, scale = torch.stack(list(terms.values())).sum(), self.optimiser.loss_scale
+        loss = torch.stack(list(terms.values())).sum()
         if not math.isfinite(self.team.total([loss.item()])[0]):  # before backward, which can crash on NaN
             broken = [f" in {name}" for name, value in terms.items() if not value.isfinite()]
-            raise DivergedError(position.step + 1, "loss" + "".join(broken[:1]))
-        (loss * scale).backward()
+            raise DivergedError(self.position.step + 1, "loss" + "".join(broken[:1]))
+        (loss * (share * self.optimiser.loss_scale)).backward()
+        return {f"loss/{name}": share * value.item() for name, value in {"all": loss, **terms}.items()}
+
+    def accumulate(self, batch: Batch) -> dict[str, float]:
+        """Adds up the gradients of this process's pairs, a few at a time. Returns the losses."""
+        count, losses = len(next(iter(batch.values()))), defaultdict[str, float](float)
+        size = self.config.micro_batch or count
+        for start in range(0, count, size):
+            number = self.position.pairs + self.team.rank + start * self.team.size
+            torch.manual_seed((self.config.seed * 1_000_003 + number) % sys.maxsize)
+            part = {name: values[start : start + size] for name, values in batch.items()}
+            with contextlib.ExitStack() as stack:
+                if isinstance(self.objective, nn.parallel.DistributedDataParallel) and start + size < count:
+                    stack.enter_context(self.objective.no_sync())
+                for name, value in self._backward(part, min(size, count - start) / count).items():
+                    losses[name] += value
+        return dict(losses)
+
+    def _step(self, batch: Batch) -> dict[str, float]:
+        position, scale = self.position, self.optimiser.loss_scale
+        rate = self.optimiser.schedule(position.step, position.progress(self.config))
+        losses = self.accumulate(batch)
         gradient = self.optimiser.step()
         if not math.isfinite(gradient) and scale == 1:  # a scaled fp16 step may overflow, and is skipped
             raise DivergedError(position.step + 1, "gradient")
         position.step += 1
         position.pairs += self.config.batch
-        losses = {f"loss/{name}": value.item() for name, value in {"all": loss, **terms}.items()}
         return losses | {"optimiser/gradient": gradient, "optimiser/rate_share": rate}
 
     def _notes(self) -> dict[str, Any]:

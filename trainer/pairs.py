@@ -63,7 +63,8 @@ class TrainingPairs(Dataset[Example]):
     def __getitem__(self, number: int) -> Example:
         rng, shares = np.random.default_rng([self._seed, number]), self._shares
         scene, first, second = self._draw(rng)
-        views, related = [scene.views[index] for index in rng.permutation([first, second])], True
+        order = rng.permutation([first, second]) if shares.swap else (first, second)
+        views, related = [scene.views[index] for index in order], True
         if rng.random() < shares.same_place:
             views[1] = views[0]
         elif rng.random() < shares.unrelated and (other := self._draw(rng))[0] is not scene:

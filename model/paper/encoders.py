@@ -1,5 +1,6 @@
 """The frozen DINOv2 and the trained VGG19."""
 
+import os
 from typing import Any
 
 import torch
@@ -37,21 +38,20 @@ def _pretrained(config: PaperConfig) -> Any:
         with torch.random.fork_rng([]):
             torch.manual_seed(0)
             return transformers.Dinov2Model(shape)
+    source = os.environ.get("SCCM_DINOV2") or config.dinov2  # a checkpoint travels, and its folders do not
     try:
-        model = transformers.Dinov2Model.from_pretrained(
-            config.dinov2, use_safetensors=True, dtype=torch.float32
-        )
+        model = transformers.Dinov2Model.from_pretrained(source, use_safetensors=True, dtype=torch.float32)
     except (OSError, ValueError) as error:
         raise ModelError(
-            f"DINOv2 cannot be loaded from {config.dinov2} ({str(error).splitlines()[0]}). "
-            "Without access to the hub, download it elsewhere and give its folder as dinov2."
+            f"DINOv2 cannot be loaded from {source} ({str(error).splitlines()[0]}). "
+            "Without access to the hub, download it elsewhere and give its folder as --dinov2 or SCCM_DINOV2."
         ) from error
     if (model.config.hidden_size, model.config.num_hidden_layers) != (
         config.dinov2_width,
         config.dinov2_layers,
     ):
         raise ModelError(
-            f"{config.dinov2} is not of width {config.dinov2_width} with {config.dinov2_layers} layers."
+            f"{source} is not of width {config.dinov2_width} with {config.dinov2_layers} layers."
         )
     return model
 

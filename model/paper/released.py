@@ -1,6 +1,5 @@
 """Converting the authors' released checkpoint."""
 
-import math
 import re
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from torch import Tensor
 from sccm.base.errors import InputError, ModelError
 from sccm.base.files import sha256
 from sccm.model.checkpoint import Checkpoint
-from sccm.model.config import PaperConfig
+from sccm.model.config import PaperConfig, displacement_gain
 from sccm.model.paper.network import PaperNetwork
 from sccm.model.spa import FOURIER_FREQUENCIES
 
@@ -76,8 +75,7 @@ def convert(released: dict[str, Tensor], config: PaperConfig) -> Checkpoint:
     if faults:
         shown = "; ".join(faults[:40]) + (f"; and {len(faults) - 40} more" if len(faults) > 40 else "")
         raise ModelError(f"This is not the released SCCM model ({len(faults)} tensors do not fit): {shown}.")
-    # The authors train with a gain of 1, and evaluate with this.
-    gain = math.sqrt(2 * config.rows**2) / 560
+    gain = displacement_gain(config.rows)
     return Checkpoint(config.model_copy(update={"inference_displacement_gain": gain}), weights)
 
 

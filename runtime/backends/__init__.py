@@ -1,8 +1,11 @@
 """Ways to run an export, behind `sccm.base.spec.Backend`."""
 
+import contextlib
 import logging
+from collections.abc import Iterator
 
-from sccm.base.errors import InputError, ModelError, UnavailableError
+from sccm.base.errors import AbsentError, InputError, ModelError, UnavailableError
+from sccm.base.progress import say
 from sccm.base.spec import Backend
 from sccm.runtime.exports import ENGINE, Export
 
@@ -32,6 +35,25 @@ def check_name(name: str) -> None:
         raise InputError(f"There is no backend {name!r}. Choose one of: {', '.join(NAMES)}.")
 
 
+@contextlib.contextmanager
+def passing_over(name: str) -> Iterator[None]:
+    """For `auto`: whatever goes wrong with one backend is told, and the next is tried."""
+    try:
+        yield
+    except AbsentError as error:
+        log.debug("Not using %s: %s", name, error)
+    except Exception as error:
+        say(f"Not using {name}: {error}")
+
+
+def open_on_cpu(export: Export, threads: int | None = None) -> Backend:
+    try:
+        return _open(export, "openvino", threads, asked=False)
+    except (UnavailableError, ModelError) as error:
+        log.debug("Not using openvino: %s", error)
+    return _open(export, "cpu", threads)
+
+
 def open_backend(export: Export, name: str = "auto", threads: int | None = None) -> Backend:
     """`auto` takes the best that works here. A backend asked for by name is never replaced."""
     check_name(name)
@@ -39,9 +61,6 @@ def open_backend(export: Export, name: str = "auto", threads: int | None = None)
         return _open(export, name, threads)
     if export.path.suffix == ENGINE:
         return _open(export, "tensorrt", threads)
-    for candidate in ("cuda", "openvino"):
-        try:
-            return _open(export, candidate, threads, asked=False)
-        except UnavailableError as error:
-            log.debug("Not using %s: %s", candidate, error)
-    return _open(export, "cpu", threads)
+    with passing_over("cuda"):
+        return _open(export, "cuda", threads)
+    return open_on_cpu(export, threads)

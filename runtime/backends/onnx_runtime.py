@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sccm.base.errors import ModelError, UnavailableError
+from sccm.base.errors import AbsentError, ModelError, UnavailableError
 from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
 from sccm.runtime.abreast import is_abreast
@@ -20,7 +20,7 @@ class OnnxRuntimeBackend:
 
         self.name, self.device, self.spec, self._export = name, name, export.spec, export
         if _PROVIDERS[name] not in onnxruntime.get_available_providers():
-            raise UnavailableError(f"This ONNX Runtime has no {_PROVIDERS[name]}. {_GPU_REMEDY}")
+            raise AbsentError(f"This ONNX Runtime has no {_PROVIDERS[name]}. {_GPU_REMEDY}")
         onnxruntime.disable_telemetry_events()
         if name == "cuda":
             onnxruntime.preload_dlls()

@@ -10,7 +10,7 @@ import numpy as np
 
 from sccm.base.errors import ModelError
 from sccm.geometry.sphere import Array
-from sccm.runtime.backends.cuda import CudaError, Gpu
+from sccm.runtime.backends.cuda import CudaError, Gpu, explained
 from sccm.runtime.exports import Export
 
 _REBUILD = "Rebuild it on this machine with 'sccm export trt'."
@@ -88,6 +88,7 @@ class _Engine:
 class TensorRTBackend:
     name = "tensorrt"
 
+    @explained("loading the engines")
     def __init__(self, export: Export) -> None:
         self.spec, self._gpu, self._lock = export.spec, Gpu(), threading.Lock()
         here = self._gpu.identity()

@@ -69,7 +69,7 @@ def choose_frames(frames: Iterable[Array]) -> Iterator[Frame]:
             best = sharpness, number, frame
         if best and travelled >= opens + CLOSES - OPENS:
             yield best[1:]
-            odometer, opens, best = None, OPENS, None
+            odometer, opens, best = None, OPENS if np.isfinite(travelled) else 0.0, None
         odometer = odometer or Odometer(small)
     if best:
         yield best[1:]

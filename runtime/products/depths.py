@@ -1,4 +1,4 @@
-"""A depth map for each view: from its own pairs, then from its neighbours' maps, then from planes."""
+"""A depth map for each view: from its own pairs and its neighbours' maps, kept where no other view sees past it."""
 
 import functools
 
@@ -6,7 +6,6 @@ import cv2
 import numpy as np
 
 from sccm.geometry import fusion
-from sccm.geometry.filling import planar_guess
 from sccm.geometry.fusion import Depth
 from sccm.geometry.sphere import Array, length, quick_look, ray_grid
 from sccm.runtime.products import stereo
@@ -15,7 +14,6 @@ from sccm.runtime.products.site import Site
 KEPT_MAPS = 24
 CARRIED, SOUND = 0.5, 0.4  # the least trust
 CARRIED_WORTH = 0.6
-DENIED = 0.6
 UNLIKE = 0.12  # of log colour
 
 
@@ -71,12 +69,7 @@ class Depths:
             maps.append(there._replace(trust=there.trust.clip(0, 1.5) * worth))
         fused = fusion.consensus(maps)
         sound = (fused.trust > SOUND) & (
-            self._denied(fused.nearness, view, others) < DENIED * fused.trust + 0.3
+            self._denied(fused.nearness, view, others) < (1 + 2 * fused.trust) / 3
         )
-        nearness = fused.nearness * sound
-        guess = planar_guess(nearness)
-        alike = np.any([self._looks_alike(guess, view, other) for other in others], 0)
-        guess *= alike & (self._denied(guess, view, others) < DENIED)
-        self.dbg = maps[0], fused, nearness, guess  # DBG
-        nearness = np.where(sound, nearness, guess) * self._colours(view)[1]
+        nearness = fused.nearness * sound * self._colours(view)[1]
         return np.divide(1, nearness, out=np.zeros_like(nearness), where=nearness > 0).astype(np.float32)

@@ -58,9 +58,9 @@ def to_degrees(places: Array, origin: tuple[float, float]) -> Array:
 
 
 def _sound(places: Array, fixes: Array) -> Array:
-    """Which fixes COLMAP's robust alignment agrees with. A point off each line keeps a street from rolling."""
+    """Which fixes COLMAP's robust alignment agrees with. It refuses exactly degenerate points, so they are shaken."""
     options = pycolmap.RANSACOptions(max_error=GPS_METRES, random_seed=0, min_num_trials=500)
-    source, target = (np.c_[part.real, 0 * part.real, part.imag] for part in (places, fixes))
+    source, target = (np.c_[part.real, np.ones(len(part)), part.imag] for part in (places, fixes))
     source += np.random.default_rng(0).normal(0, 1e-3 * np.std(places), source.shape)
     found = pycolmap.estimate_sim3d_robust(source, target, options)
     return np.zeros(len(fixes), bool) if found is None else np.asarray(found["inlier_mask"], bool)

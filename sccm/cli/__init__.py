@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sccm import __version__
-from sccm.base.errors import SccmError
+from sccm.base.errors import GET_TORCH, TORCH_MODULES, SccmError
 from sccm.cli import bench, data, exporting, matching, training
 
 app = typer.Typer(
@@ -32,11 +32,19 @@ def _about(
     """Dense matching and relative pose for 360-degree panoramas."""
 
 
+def _fail(message: str) -> None:
+    from sccm.base.progress import say
+
+    say(f"Error: {message}")
+    sys.exit(1)
+
+
 def main() -> None:
     try:
         app(prog_name="sccm")
     except (SccmError, OSError) as error:
-        from sccm.base.progress import say
-
-        say(f"Error: {error}")
-        sys.exit(1)
+        _fail(str(error))
+    except ModuleNotFoundError as error:
+        if str(error.name).partition(".")[0] not in TORCH_MODULES:
+            raise
+        _fail(f"This command needs PyTorch and its tools, and {error.name} is not installed. {GET_TORCH}")

@@ -1,4 +1,4 @@
-"""bench speed, priors, load and paper."""
+"""bench speed, priors, flops, load and paper."""
 
 import json
 import tempfile
@@ -29,6 +29,14 @@ def priors(repeats: Repeats = 25) -> None:
     from sccm.benchmarks.priors import measure
 
     print(markdown("Priors", measure(repeats)))
+
+
+@app.command()
+def flops(overrides: Annotated[list[str] | None, Argument(help="Settings, as key=value.")] = None) -> None:
+    """Trained parameters and FLOPs of the paper preset, with and without its priors."""
+    from sccm.benchmarks.flops import measure
+
+    print(markdown("One pair", measure(overrides or ())))
 
 
 @app.command()

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from sccm.cli.options import Model
+from sccm.cli.options import Dinov2, Model
 
 app = typer.Typer(no_args_is_help=True, help="Bake a checkpoint for serving.")
 Precision = Annotated[str, Option(help="fp32, or fp16 for the learned layers alone.")]
@@ -17,12 +17,20 @@ def onnx(
     out: Annotated[Path, Option("--out", "-o", help="The matching graph; the others go beside it.")],
     model: Model = None,
     precision: Precision = "fp32",
+    dinov2: Dinov2 = None,
 ) -> None:
     """Write ONNX graphs with TPB, LAC and RoPE baked in, checked against PyTorch."""
-    from sccm.export.onnx import export_onnx
-    from sccm.model.shipped import SHIPPED
+    from sccm.models import write_export
 
-    print(export_onnx(model or SHIPPED, out, precision).describe())
+    print(write_export(model, out, precision).describe())
+
+
+@app.command(hidden=True)
+def ready() -> None:
+    """Make the shipped model's ready graphs again, after a change to the network or its weights."""
+    from sccm.export.hollowing import write_ready
+
+    print(f"Wrote {write_ready()}")
 
 
 @app.command()
@@ -30,18 +38,17 @@ def trt(
     out: Annotated[Path, Option("--out", "-o", help="The matching engine; the rest goes beside it.")],
     model: Model = None,
     precision: Precision = "fp32",
+    dinov2: Dinov2 = None,
 ) -> None:
     """Write the ONNX graphs, then TensorRT engines for this machine's GPU, checked against them."""
     from sccm.export.tensorrt import build_engines, check_request
-    from sccm.model.shipped import SHIPPED
+    from sccm.models import write_export
     from sccm.runtime.exports import ONNX, Export
 
     check_request(out, precision)
     if model and model.suffix == ONNX:
         source = Export.read(model)
     else:
-        from sccm.export.onnx import export_onnx
-
-        source = export_onnx(model or SHIPPED, out.with_suffix(ONNX))
+        source = write_export(model, out.with_suffix(ONNX))
         print(source.describe(), flush=True)
     print(build_engines(source, out, precision).describe())

@@ -7,7 +7,16 @@ from typing import Annotated, Any, cast
 import typer
 from typer import Argument, Option
 
-from sccm.cli.options import BackendName, FullSphere, IgnoreBelow, Model, PartialName, QualityName, Seed
+from sccm.cli.options import (
+    BackendName,
+    Dinov2,
+    FullSphere,
+    IgnoreBelow,
+    Model,
+    PartialName,
+    QualityName,
+    Seed,
+)
 
 app = typer.Typer()
 
@@ -68,6 +77,7 @@ def serve(
     backend: BackendName = "auto",
     threads: Annotated[int | None, Option(help="Default: the cores that the container allows.")] = None,
     queue: Annotated[int | None, Option(help="Pairs that may wait. Default: 8.")] = None,
+    dinov2: Dinov2 = None,
 ) -> None:
     """Answer POST /match. Each flag is also a variable: SCCM_HOST, SCCM_PORT and so on."""
     from sccm.matcher import Matcher

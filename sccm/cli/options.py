@@ -1,10 +1,24 @@
 """Options that several commands share."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
+
+def _locate_dinov2(source: str | None) -> None:
+    if source:
+        os.environ["SCCM_DINOV2"] = source
+
+
+Dinov2 = Annotated[
+    str | None,
+    Option(
+        callback=_locate_dinov2,
+        help="For a paper checkpoint: DINOv2's folder or hub name, in place of its own.",
+    ),
+]
 Model = Annotated[
     Path | None,
     Option(

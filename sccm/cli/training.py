@@ -1,4 +1,4 @@
-"""train, average, calibrate, evaluate, compare and import."""
+"""train, average, calibrate, evaluate and its comparisons, and import."""
 
 from pathlib import Path
 from typing import Annotated, Any, cast
@@ -6,7 +6,7 @@ from typing import Annotated, Any, cast
 import typer
 from typer import Argument, Option
 
-from sccm.cli.options import BackendName, Model
+from sccm.cli.options import BackendName, Dinov2, Model
 
 app = typer.Typer()
 STOPPED = 130
@@ -81,13 +81,27 @@ def evaluate(
     stages: Annotated[
         bool, Option("--stages", help="Also score each refinement stage (checkpoints only).")
     ] = False,
+    input_rows: Annotated[
+        int | None, Option(min=32, help="First reduce the pictures to this height.")
+    ] = None,
+    score_rows: Annotated[int | None, Option(min=32, help="Score on a grid of this height.")] = None,
+    unit_lac: Annotated[
+        bool, Option("--unit-lac", help="Set both LAC strengths to 1 (checkpoints only).")
+    ] = False,
+    displacement_gain: Annotated[
+        float | None, Option(min=0.01, help="In place of a paper checkpoint's own.")
+    ] = None,
+    dinov2: Dinov2 = None,
 ) -> None:
     """Score a model on posed RGB-D panoramas."""
     from sccm.models import open_for_evaluation
     from sccm.trainer.evaluation import report, run
 
-    protocol = run.Protocol(cast(Any, quality), pairs, overlap, tuple(tilt or ()), unrelated, stages)
-    results = run.evaluate(open_for_evaluation(model, "torch" if stages else backend), folder, protocol)
+    protocol = run.Protocol(
+        cast(Any, quality), pairs, overlap, tuple(tilt or ()), unrelated, stages, input_rows, score_rows
+    )
+    running = open_for_evaluation(model, "torch" if stages else backend, unit_lac, displacement_gain)
+    results = run.evaluate(running, folder, protocol)
     print(report.table(results))
     if out:
         report.write(results, out)
@@ -108,6 +122,27 @@ def compare(
     print(bootstrap.table(comparison))
     if out:
         write_json(out, comparison)
+
+
+@app.command()
+def interaction(
+    runs: Annotated[
+        tuple[Path, Path, Path, Path], Argument(help="Evaluations with neither, one, the other, both.")
+    ],
+    resamples: Annotated[int, Option(min=100)] = 10_000,
+) -> None:
+    """What two changes give together beyond their sum, with its bootstrap interval."""
+    from sccm.trainer.evaluation import bootstrap, report
+
+    print(bootstrap.table(bootstrap.interaction([report.read(run) for run in runs], resamples)))
+
+
+@app.command()
+def common(runs: Annotated[list[Path], Argument(help="Evaluations of the same pairs.")]) -> None:
+    """Pose and reconstruction on the pairs for which every run has enough certain matches."""
+    from sccm.trainer.evaluation import report
+
+    print(report.common_table({str(run): report.read(run) for run in runs}))
 
 
 @app.command("import")

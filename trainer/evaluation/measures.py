@@ -28,19 +28,26 @@ def pose_error(found: Motion | None, truth: Pose) -> float:
     return max(rotation_degrees(found.rotation, truth.rotation), float(direction))
 
 
-def reconstruction(warp: Warp, depth: Array, truth: Pose) -> dict[str, float] | None:
-    """Certain pixels, triangulated under the true pose, against A's depth. None if too few are certain."""
+def reconstruction(
+    warp: Warp, depth: Array, truth: Pose, ungated: Array | None = None
+) -> dict[str, float] | None:
+    """Certain pixels, triangulated under the true pose, against A's depth. None if too few are certain.
+
+    Given the covisible pixels as `ungated`, it takes those whatever their certainty (supplement N).
+    """
     cells = np.s_[::STRIDE, ::STRIDE]
     rays, depth = ray_grid(*depth.shape)[cells], depth[cells]
     measured = (depth > 0) & (depth < FAR)
-    chosen = measured & (warp.certainty[cells] > MIN_CERTAINTY)
+    chosen = measured & (warp.certainty > MIN_CERTAINTY if ungated is None else ungated)[cells]
     points, sound = triangulate(rays[chosen], warp.rays[cells][chosen], truth)
     if sound.sum() < MIN_POINTS:
         return None
     points, cloud = points[sound], (rays * depth[..., None])[measured]
     trees = (KDTree(each, balanced_tree=False, compact_nodes=False) for each in (cloud, points))
     to_cloud, to_points = (tree.query(others)[0] for tree, others in zip(trees, (points, cloud), strict=True))
-    values = {"accuracy_m": float(to_cloud.mean()), "completeness_m": float(to_points.mean())}
+    values = {}
+    for name, distances in (("accuracy", to_cloud), ("completeness", to_points)):
+        values |= {f"{name}_m": float(distances.mean()), f"{name}_median_m": float(np.median(distances))}
     for metres in F_SCORE_METRES:
         precision, recall = (to_cloud < metres).mean(), (to_points < metres).mean()
         values[f"f{metres}"] = float(2 * precision * recall / max(precision + recall, 1e-12))

@@ -3,9 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from sccm.base.errors import require
+import numpy as np
+
+from sccm.base.errors import InputError, require
 from sccm.base.files import atomic, read_stamped, write_json
 from sccm.base.tables import markdown
+from sccm.trainer.evaluation.bootstrap import check_same_pairs
+from sccm.trainer.evaluation.tally import mean_cloud, pose_auc
 
 VERSION = 1
 REPORT = "report.json"
@@ -29,6 +33,9 @@ def table(results: dict[str, Any]) -> str:
         },
         "Pose": {quality: results["pose"]},
         "Reconstruction": {quality: results["reconstruction"]},
+        "Reconstruction, ungated": {quality: ungated}
+        if (ungated := results.get("reconstruction_ungated"))
+        else {},
         "Latitude": _bands(results["by_latitude"]),
         "Longitude": _bands(results["by_longitude"]),
         "Certainty": _bands(results["calibration"]),
@@ -39,6 +46,23 @@ def table(results: dict[str, Any]) -> str:
         "Unrelated": {quality: results["unrelated"]} if "unrelated" in results else {},
     }
     return "\n\n".join(markdown(title, rows) for title, rows in tables.items() if rows)
+
+
+def common_table(runs: dict[str, dict[str, Any]]) -> str:
+    """Table 3: every run on the pairs that all of them reconstruct."""
+    check_same_pairs(list(runs.values()))
+    if old := [name for name, run in runs.items() if "reconstruction" not in run["by_pair"][0]]:
+        raise InputError(f"{old[0]} does not hold each pair's reconstruction. Evaluate it again.")
+    columns = zip(*(run["by_pair"] for run in runs.values()), strict=True)
+    shared = [rows for rows in columns if all(row["reconstruction"] for row in rows)]
+    if not shared:
+        raise InputError("No pair has enough certain matches in every run. Leave out the weakest run.")
+    table = {
+        name: pose_auc(np.array([row["pose"] for row in rows]))
+        | mean_cloud([row["reconstruction"] for row in rows])
+        for name, rows in zip(runs, zip(*shared, strict=True), strict=True)
+    }
+    return markdown("Common pairs", table)
 
 
 def write(results: dict[str, Any], folder: Path) -> None:

@@ -1,7 +1,8 @@
 """Running a model over a dataset's pairs."""
 
 import dataclasses
-from collections import Counter, defaultdict
+import functools
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -16,7 +17,7 @@ from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.depth import FAR, depth_along, reproject
 from sccm.geometry.pose import Motion, estimate_motion
-from sccm.geometry.sphere import Array, degrees_between, ray_grid, rotate
+from sccm.geometry.sphere import Array, degrees_between, ray_grid, resize, rotate
 from sccm.geometry.warp import Warp
 from sccm.runtime import pipeline
 from sccm.runtime.matching import stages
@@ -28,7 +29,14 @@ from sccm.runtime.timing import Stopwatch
 from sccm.trainer import scenes
 from sccm.trainer.evaluation import measures, trust
 from sccm.trainer.evaluation.report import VERSION
-from sccm.trainer.evaluation.tally import THRESHOLDS, DenseTally, Histogram, pose_auc
+from sccm.trainer.evaluation.tally import (
+    THRESHOLDS,
+    DenseTally,
+    Histogram,
+    mean_cloud,
+    pair_histogram,
+    pose_auc,
+)
 
 Quality = Literal["standard", "fast", "plain"]
 PLAIN_INLIER_DEGREES = 1.0
@@ -43,11 +51,17 @@ class Protocol:
     tilts: tuple[float, ...] = ()
     unrelated: int = 0
     stages: bool = False
+    input_rows: int | None = None  # supplement R's two controls
+    score_rows: int | None = None
 
 
-def _read(backend: Backend, view: scenes.View, turn: Array | None = None) -> Panorama:
+def _read(
+    backend: Backend, view: scenes.View, turn: Array | None = None, input_rows: int | None = None
+) -> Panorama:
     rows = backend.spec.picture_rows
     panorama = read_panorama(view.image, view.mask, rows=rows, full_sphere=True)
+    if input_rows:
+        panorama = dataclasses.replace(panorama, pixels=resize(resize(panorama.pixels, input_rows), rows))
     if turn is None:
         return dataclasses.replace(panorama, down=None)
     valid = (
@@ -94,11 +108,13 @@ class _Scorer:
             defaultdict[str, Histogram](Histogram),
             defaultdict[float, Histogram](Histogram),
         )
-        self.tilted_poses, self.clouds = defaultdict[float, list[float]](list), Counter[str]()
+        self.tilted_poses = defaultdict[float, list[float]](list)
 
     def add(self, name: str, first: scenes.View, second: scenes.View, overlap: float) -> None:
-        backend, quality, rows = self.backend, self.protocol.quality, self.backend.spec.picture_rows
-        a, b, motion = _read(backend, first), _read(backend, second), second.pose.relative_to(first.pose)
+        backend, quality = self.backend, self.protocol.quality
+        rows = self.protocol.score_rows or backend.spec.picture_rows
+        read = functools.partial(_read, backend, input_rows=self.protocol.input_rows)
+        a, b, motion = read(first), read(second), second.pose.relative_to(first.pose)
         rays = ray_grid(rows, 2 * rows)
         depth = depth_along(first.read_depth(), rays) * a.covers(rays)
         truth, covisible = reproject(rays, depth, second.read_depth(), motion)
@@ -115,17 +131,18 @@ class _Scorer:
         self.rows.append(
             {"pair": name, "pixels": errors.size, "sums": sums, "pose": measures.pose_error(found, motion)}
             | {"overlap": overlap, "refused": found is None, "pose_confidence": confidence}
+            | {
+                "histogram": pair_histogram(errors),
+                "reconstruction": measures.reconstruction(warp, depth, motion),
+            }
+            | {"ungated": measures.reconstruction(warp, depth, motion, covisible)}
         )
-        if cloud := measures.reconstruction(warp, depth, motion):
-            self.clouds.update(cloud | {"pairs": 1})
 
         for stage, partial in _stage_warps(backend, a, b).items() if self.protocol.stages else ():
             self.by_stage[stage].add(degrees_between(partial.resized(rows).rays, truth)[covisible])
         for lean in self.protocol.tilts:
             pitch = rigid.tilt(lean, 90)  # of both pictures, as in supplement F
-            warp, found, _ = _match(
-                backend, _read(backend, first, pitch), _read(backend, second, pitch), quality
-            )
+            warp, found, _ = _match(backend, read(first, pitch), read(second, pitch), quality)
             self.by_tilt[lean].add(
                 degrees_between(warp.at(rays[covisible] @ pitch.T)[0] @ pitch, truth[covisible])
             )
@@ -133,10 +150,10 @@ class _Scorer:
             self.tilted_poses[lean].append(measures.pose_error(found, pitched))
 
     def summary(self) -> dict[str, Any]:
-        clouds = {name: total / self.clouds["pairs"] for name, total in self.clouds.items()}
         return self.dense.summary() | {
             "pose": pose_auc(np.array([row["pose"] for row in self.rows])),
-            "reconstruction": clouds | {"pairs": self.clouds["pairs"]},
+            "reconstruction": mean_cloud([row["reconstruction"] for row in self.rows]),
+            "reconstruction_ungated": mean_cloud([row["ungated"] for row in self.rows]),
             "by_stage": {name: tally.summary() for name, tally in self.by_stage.items()},
             "by_tilt": {
                 f"{lean:g}": tally.summary() | pose_auc(np.array(self.tilted_poses[lean]))
@@ -158,7 +175,7 @@ def _refusals(backend: Backend, found: list[scenes.PosedScene], protocol: Protoc
 
 
 def evaluate(backend: Backend, folder: Path, protocol: Protocol) -> dict[str, Any]:
-    """The report of docs/evaluation.md. Memory grows by a few numbers a pair, which the bootstrap needs."""
+    """The report of docs/evaluation.md. Memory grows by about a hundred numbers a pair, which the bootstrap needs."""
     if protocol.quality not in ("standard", "fast", "plain"):
         raise InputError("The quality must be standard, fast or plain.")
     found = scenes.read_scenes(folder)

@@ -7,11 +7,14 @@ import numpy as np
 from sccm.geometry.sphere import Array, cell_centres, row_areas
 
 THRESHOLDS = (0.35, 0.5, 1, 3, 5)
-QUANTILES = {"median": 0.5, "p90": 0.9, "p95": 0.95, "p99": 0.99}
+QUANTILES = {"median": 0.5, "p75": 0.75, "p90": 0.9, "p95": 0.95, "p99": 0.99}
 BINS_PER_DEGREE = 100
 LATITUDE_BAND, LONGITUDE_BAND = 15, 30
 CERTAINTY_BINS = 10
 F_SCORE_METRES = (0.05, 0.1, 0.2)
+PAIR_EDGES = np.geomspace(
+    0.005, 180, 81
+)  # of each pair's own small histogram, for the bootstrap of the median
 POSE_DEGREES = (1, 5, 10, 20)
 
 
@@ -105,6 +108,22 @@ class DenseTally:
                 for index, (count, hits) in enumerate(self._calibration.T)
             ],
         }
+
+
+def pair_histogram(degrees: Array) -> list[int]:
+    return list(np.histogram(degrees.clip(PAIR_EDGES[0], PAIR_EDGES[-1]), PAIR_EDGES)[0].tolist())
+
+
+def median_of(histogram: Array) -> float:
+    below = np.r_[0, np.cumsum(histogram)]
+    return float(np.exp(np.interp(below[-1] / 2, below, np.log(PAIR_EDGES))))
+
+
+def mean_cloud(clouds: list[dict[str, float] | None]) -> dict[str, float]:
+    """Each measure's mean over the pairs that have a reconstruction."""
+    found = [cloud for cloud in clouds if cloud]
+    names = found[0] if found else ()
+    return {name: float(np.mean([cloud[name] for cloud in found])) for name in names} | {"pairs": len(found)}
 
 
 def pose_auc(errors: Array) -> dict[str, float]:

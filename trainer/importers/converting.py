@@ -12,12 +12,13 @@ from sccm.base.errors import InputError
 from sccm.base.files import atomic, read_stamped
 from sccm.base.progress import track
 from sccm.geometry.rigid import Pose, is_rotation
-from sccm.geometry.sphere import Array, length
+from sccm.geometry.sphere import Array, length, resize
 from sccm.runtime.reading.decoding import opened
 from sccm.trainer import scenes
 from sccm.trainer.importers import selection
 from sccm.trainer.importers.layouts import Frame
 
+RULES = 2  # scenes without this mark had masks painted in, and overlap measured as the paper's text has it
 _BROKEN = (InputError, OSError, ValueError, KeyError, IndexError, RuntimeError, cv2.error)
 
 
@@ -36,26 +37,35 @@ class Outcome:
         )
 
 
-def _copy_picture(source: Path, target: Path, rows: int, grey: bool = False) -> None:
+def _copy_picture(source: Path, target: Path, rows: int) -> None:
     with opened(source, source.name) as picture:
         rows = min(rows, picture.size[1])
-        pixels = picture.decode(2 * rows, rows, grey)[0]
+        pixels = picture.decode(2 * rows, rows)[0]
     with atomic(target) as scratch:
-        Image.fromarray(pixels > 127 if grey else pixels).save(scratch, quality=95)
+        Image.fromarray(pixels).save(scratch, quality=95)
+
+
+def _wholly_valid(mask: Path, rows: int) -> Array:
+    with opened(mask, mask.name) as picture:
+        valid = picture.decode(*picture.size, grey=True)[0] > 127
+    return resize(valid.astype(np.float32), rows) > 0.999
 
 
 def _convert(frame: Frame, folder: Path, rows: int) -> Array:
     """Write the frame's files unless they are there, the depth last; returns a small copy of the depth."""
     target = folder / f"{frame.name}.npy"
-    if not target.exists():
+    painted = folder / f"{frame.name}.mask.png"  # of an import that was stopped under the first rules
+    if painted.exists() or not target.exists():
         depth = np.nan_to_num(frame.depth(), posinf=0).clip(0)
         if depth.ndim != 2 or not depth.any():
             raise ValueError("its depth map is empty")
         _copy_picture(frame.image, folder / f"{frame.name}.jpg", rows)
-        if frame.mask:
-            _copy_picture(frame.mask, folder / f"{frame.name}.mask.png", rows, grey=True)
+        depth = scenes.thumbnail(depth, min(rows, len(depth)))
+        if frame.mask:  # the network is shown the whole picture
+            depth = depth * _wholly_valid(frame.mask, len(depth))
         with atomic(target) as scratch:
-            np.save(scratch, scenes.thumbnail(depth, min(rows, len(depth))).astype(np.float16))
+            np.save(scratch, depth.astype(np.float16))
+        painted.unlink(missing_ok=True)
     depth = np.load(target).astype(np.float32)
     return scenes.thumbnail(depth, min(128, len(depth)))
 
@@ -93,15 +103,17 @@ def _import_scene(
     for index in sorted(set(range(len(kept))) - set(sound)):
         skipped.append(f"{folder.name}/{kept[index].name}: no near view confirms its pose and depth")
     views = [
-        scenes.describe_view(
-            f"{frame.name}.jpg", f"{frame.name}.npy", pose, mask=frame.mask and f"{frame.name}.mask.png"
-        )
-        for frame, pose in ((kept[index], chosen[index]) for index in sound)
+        scenes.describe_view(f"{kept[index].name}.jpg", f"{kept[index].name}.npy", chosen[index])
+        for index in sound
     ]
     pairs = selection.select_pairs(
-        [depths[index] for index in sound], [chosen[index] for index in sound], rules
+        [depths[index] for index in sound],
+        [chosen[index] for index in sound],
+        rules,
+        folder.parent.name,
+        frames[0].most_overlap,
     )
-    scenes.write_manifest(folder, views, pairs, skipped=skipped)
+    scenes.write_manifest(folder, views, pairs, skipped=skipped, rules=RULES)
 
 
 def import_dataset(
@@ -116,13 +128,16 @@ def import_dataset(
     if not by_scene:
         raise InputError(f"{source} holds no {kind} frames. The layouts are listed in docs/training.md.")
     for name, frames in by_scene.items():
-        split = (
-            selection.split_of(frames[0], source, rules)
-            if listed is None
-            else listed.get(name, listed.get(name.split("_")[0]))
-        )
+        split = listed.get(name, listed.get(name.split("_")[0], frames[0].split)) if listed else None
+        if not listed and (name in rules.listed_scenes or not rules.listed_scenes):
+            split = selection.split_of(frames[0], source, rules)
         if split is None:
-            outcome.skipped.append(f"{name}: it is in no split list")
+            why = (
+                "it is in no split list"
+                if listed
+                else "the authors do not use it; name it in --splits to take it"
+            )
+            outcome.skipped.append(f"{name}: {why}")
             continue
         if elsewhere := [
             other for other in selection.SPLITS if other != split and (out / other / name).exists()
@@ -139,4 +154,16 @@ def import_dataset(
             outcome.views += len(content["views"])
             outcome.pairs += len(content["pairs"])
             outcome.skipped += content.get("skipped", [])
+            if rules.of_all_pixels and "rules" not in content:
+                outcome.skipped.append(
+                    f"{name}: it is kept as an earlier release imported it. For the authors' rules, use a new folder."
+                )
+    if not outcome.pairs:
+        low, high = selection.OVERLAP
+        why = (
+            f"no two views overlap by {low} to {high}"
+            if outcome.scenes
+            else "every scene was left out, as listed above"
+        )
+        outcome.refused.append(f"{source}: it gives no pair, since {why}.")
     return outcome

@@ -2,8 +2,9 @@
 
 import functools
 import json
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
@@ -18,6 +19,7 @@ from sccm.geometry.sphere import Array
 _FROM_OPENGL = np.diag([1.0, -1, -1])
 _FROM_HOLO = np.array([[0.0, 1, 0], [0, 0, -1], [-1, 0, 0]])
 _DPT_TAG = 202021.25
+_PANOGRF_SET = re.compile(r"png_render_(train|val|test)_(\d+)x\d+_(.+)")
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,9 @@ class Frame:
     image: Path
     depth: Callable[[], Array]  # radial metres
     poses: Callable[[], list[Pose]]  # more than one where sources disagree on the convention
-    mask: Path | None = None
+    mask: Path | None = None  # where its depth counts
+    split: str | None = None  # if its folder says
+    most_overlap: float | None = None  # if not the dataset's usual
 
 
 def _numbers(path: Path) -> Array:
@@ -75,6 +79,25 @@ def _two_file_pose(folder: Path) -> list[Pose]:
     return _opengl(_numbers(folder / "rot.txt"), _numbers(folder / "tran.txt"))
 
 
+def _panogrf(root: Path) -> Iterator[Frame]:
+    """Each set numbers its scenes afresh, and may come in several sizes, of which the smallest is taken."""
+    found = dict[tuple[str, str], tuple[int, Frame]]()
+    for image in sorted(root.resolve().rglob("rgb.png")):
+        view, width = image.parent, 0
+        depth, poses = (
+            functools.partial(_png_depth, view / "depth.png", 1000),
+            functools.partial(_two_file_pose, view),
+        )
+        frame = Frame(view.parent.name, view.name, image, depth, poses)
+        if named := _PANOGRF_SET.fullmatch(view.parent.parent.name):
+            # Its three views stand so close that the paper's band would keep no pair.
+            scene, width = f"{named[1]}_{named[3]}_{frame.scene}", int(named[2])
+            frame = replace(frame, scene=scene, split=named[1], most_overlap=1)
+        if width <= found.get((frame.scene, frame.name), (width,))[0]:
+            found[frame.scene, frame.name] = width, frame
+    return (frame for _, frame in found.values())
+
+
 def matterport3d(root: Path) -> Iterator[Frame]:
     """In the forms of 360MonoDepth, PanoVGGT and PanoGRF."""
     bind = functools.partial
@@ -88,15 +111,7 @@ def matterport3d(root: Path) -> Iterator[Frame]:
         for image in sorted(colours.glob("[!.]*.*")):
             depth, pose = scan / "pano_depth" / f"{image.stem}.png", poses / f"{image.stem}.txt"
             yield Frame(scan.name, image.stem, image, bind(_png_depth, depth, 4000), bind(_matrix_pose, pose))
-    for image in sorted(root.rglob("rgb.png")):
-        view = image.parent
-        yield Frame(
-            view.parent.name,
-            view.name,
-            image,
-            bind(_png_depth, view / "depth.png", 1000),
-            bind(_two_file_pose, view),
-        )
+    yield from _panogrf(root)
 
 
 def _stanford_pose(path: Path) -> list[Pose]:

@@ -1,0 +1,76 @@
+"""Making the ready graphs: an export of the shipped model, with its weights taken out."""
+
+import dataclasses
+import hashlib
+import json
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.numpy import load_file
+
+from sccm.base.errors import ModelError
+from sccm.base.files import atomic, stamp
+from sccm.export import ready
+from sccm.export.onnx import export_onnx
+from sccm.geometry.sphere import Array
+from sccm.model.compact.efficientnet import EfficientNet
+from sccm.model.shipped import READY, SHIPPED, encoder_path
+
+LEAST_VALUES = 8  # fewer could be found by chance, and stay in the graph
+
+
+def _place(values: Array, file: bytes) -> dict[str, Any]:
+    at = file.index(values.ravel("K").tobytes())
+    return {"at": at, "dtype": values.dtype.str, "shape": values.shape, "strides": values.strides}
+
+
+def _candidates(checkpoint: bytes, encoder: bytes) -> Iterator[tuple[bytes, ready.Hole]]:
+    """Each weight as the exporter may have written it, and where it comes from."""
+    for values in load_file(SHIPPED).values():
+        for transposed in (False, True)[: 1 + (values.ndim == 2)] if values.size >= LEAST_VALUES else ():
+            hole = {"trained": _place(values, checkpoint), "transposed": transposed}
+            yield ready.weights_of(hole, checkpoint, encoder).tobytes(), hole
+    stored = torch.load(encoder_path(), map_location="cpu", weights_only=True)
+    for layer in EfficientNet().modules():
+        if sources := vars(layer).get("sources"):
+            parts = ("weight", "bias", "running_mean", "running_var")
+            norm = {"norm": [_place(stored[f"{sources[1]}.{part}"].numpy(), encoder) for part in parts]}
+            kernel = {"kernel": _place(stored[f"{sources[0]}.weight"].numpy(), encoder)}
+            yield layer.get_buffer("bias").numpy().tobytes(), norm
+            yield layer.get_buffer("weight").numpy().tobytes(), norm | kernel
+
+
+def write_ready(path: Path = READY) -> Path:
+    checkpoint, encoder = SHIPPED.read_bytes(), encoder_path().read_bytes()
+    with tempfile.TemporaryDirectory() as folder:
+        export = export_onnx(SHIPPED, Path(folder) / "model.onnx")
+        filled = {name: bytearray(export.graph(name).read_bytes()) for name in export.spec.graphs}
+    hollow = {name: graph.copy() for name, graph in filled.items()}
+    holes: dict[str, list[ready.Hole]] = {name: [] for name in filled}
+    for written, hole in _candidates(checkpoint, encoder):
+        places = [
+            (name, at) for name, graph in hollow.items() if any(written) and (at := graph.find(written)) >= 0
+        ]
+        if not places and "norm" in hole:
+            raise ModelError(
+                "The exporter changed a weight of the encoder, which would then be redistributed."
+            )
+        for name, at in places:
+            holes[name].append(hole | {"at": at})
+            hollow[name][at : at + len(written)] = bytes(len(written))
+            filled[name][at : at + len(written)] = ready.weights_of(hole, checkpoint, encoder).tobytes()
+    index = stamp("ready", ready.VERSION) | {
+        "spec": dataclasses.asdict(export.spec),
+        "checkpoint_sha256": export.checkpoint_sha256,
+        "graph_sha256": {name: hashlib.sha256(graph).hexdigest() for name, graph in filled.items()},
+        "details": export.details,
+        "holes": holes,
+    }
+    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        for name, content in (hollow | {ready.INDEX: json.dumps(index).encode()}).items():
+            archive.writestr(zipfile.ZipInfo(name), bytes(content), zipfile.ZIP_DEFLATED, 9)
+    return path

@@ -1,0 +1,216 @@
+"""Placing views from links whose truth is known: cameras in an empty hall."""
+
+import itertools
+
+import numpy as np
+import pytest
+from helpers import box_room
+from scipy.sparse.csgraph import connected_components
+
+from sccm.geometry import colmap, graph, rigid
+from sccm.geometry.nearness import height_of, map_of_matches
+from sccm.geometry.patches import tangents_of
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import degrees_between, length, ray_grid, unit
+from sccm.runtime.collection.adjusting import adjusted_model
+from sccm.runtime.collection.linking import DEPTH_ROWS, Landings, Link
+from sccm.runtime.collection.placing import place
+from sccm.runtime.collection.records import Summary
+from sccm.runtime.collection.surveying import Survey
+from sccm.runtime.collection.ties import Tie
+from sccm.runtime.collection.tracks import refine_tracks
+
+HALL, BAY = (12.0, 1.5, 12.0), np.array([3.0, 0, 0])
+
+
+def cameras(count, seed=0):
+    rng = np.random.default_rng(seed)
+    spots = np.column_stack([np.linspace(-4, 4, count), np.zeros(count), rng.uniform(-2, 2, count)])
+    return [rigid.Pose.at(spot, rigid.yaw(rng.uniform(0, 360))) for spot in spots]
+
+
+def tie(poses, a, b, confidence=0.95, shift=(0, 0, 0), seen=np.s_[:], stretch=1.0, turn=0.0):
+    """With a `shift`, B is taken for a camera that far from its place, as in a look-alike."""
+    ends = poses[a], rigid.Pose.at(poses[b].centre + shift, rigid.yaw(turn) @ poses[b].rotation)
+    relative, maps = ends[1].relative_to(ends[0]), np.full((2, DEPTH_ROWS, 2 * DEPTH_ROWS), np.nan)
+    for side, pose in enumerate(ends):
+        maps[side][seen] = (
+            length(relative.translation) * stretch**side / box_room(pose, DEPTH_ROWS, HALL)[0]
+        )[seen]
+    return Tie(
+        a, b, Motion(relative.rotation, unit(relative.translation)), confidence, maps, (rigid.DOWN,) * 2
+    )
+
+
+def worst_miss(found, poses):
+    """Metres, with the first view laid on its truth, and one scale."""
+    first = min(found)
+    ours, true = (
+        np.array([each[view].relative_to(each[first]).centre for view in found]) for each in (found, poses)
+    )
+    return length(ours * np.vdot(ours, true) / np.vdot(ours, ours) - true).max()
+
+
+def test_a_chain_of_pairs_is_scaled_by_depth_and_every_link_is_said_to_hold_it():
+    poses = cameras(6)
+    (group,) = place(6, [tie(poses, a, a + 1) for a in range(5)]).groups
+    assert worst_miss(group.relaxed(), poses) < 1e-3 and len(group.bridges()) == 5
+
+
+def test_pairs_that_share_no_surface_are_scaled_by_the_floor_or_else_left_apart():
+    poses, left, right = cameras(3), np.s_[:, :40], np.s_[:, 50:]
+    (group,) = place(3, [tie(poses, 0, 1, seen=left), tie(poses, 1, 2, seen=right)]).groups
+    assert len(group.poses) == 3 and worst_miss(group.relaxed(), poses) < 0.01
+    found = place(3, [tie(poses, 0, 1, seen=np.s_[:24, :40]), tie(poses, 1, 2, 0.9, seen=np.s_[:24, 50:])])
+    assert sorted(found.groups[0].poses) == [0, 1] and [(each.a, each.b) for each in found.unsized] == [(1, 2)]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_surest_link_is_overruled_when_its_loops_deny_it(seed):
+    poses = [cameras(7, seed)[at] for at in np.random.default_rng(seed).permutation(7)]
+    wrong = tie(poses, 2, 3, 0.99, BAY)
+    found = place(
+        7,
+        [wrong, *(tie(poses, *pair, 0.9) for pair in itertools.combinations(range(7), 2) if pair != (2, 3))],
+    )
+    assert len(found.groups[0].poses) == 7 and wrong not in found.ties
+    assert worst_miss(found.groups[0].relaxed(), poses) < 0.01
+
+
+def test_look_alikes_from_afar_do_not_outvote_neighbours():
+    poses = cameras(12)
+    near = [tie(poses, a, b, 0.93) for a in range(12) for b in range(a + 1, min(a + 3, 12))]
+    afar = [tie(poses, a, b, 0.98, -2 * BAY) for a in range(4) for b in range(8, 12)]
+    found = place(12, near + afar)
+    assert set(found.ties) == set(near) and worst_miss(found.groups[0].relaxed(), poses) < 0.01
+
+
+def test_a_view_with_two_equal_places_is_contested_and_not_placed():
+    poses = cameras(9)
+    ties = [tie(poses, *pair) for pair in itertools.combinations((0, 2, 4, 6), 2)]
+    found = place(
+        9,
+        [*ties, tie(poses, 0, 8), tie(poses, 2, 8), tie(poses, 4, 8, shift=BAY), tie(poses, 6, 8, shift=BAY)],
+    )
+    assert found.contested == {8: [0, 2, 4, 6]} and sorted(found.groups[0].poses) == [0, 2, 4, 6]
+
+
+def test_a_view_is_not_put_beside_one_that_it_did_not_match():
+    poses = cameras(3)
+    ties = [tie(poses, 0, 1), tie(poses, 0, 2, 0.85, poses[1].centre - poses[2].centre + [0.2, 0, 0])]
+    assert len(place(3, ties).groups[0].poses) == 3
+    assert len(place(3, ties, [(0, 1), (0, 2), (1, 2)]).groups[0].poses) == 2
+
+
+def test_a_long_loop_closes_although_its_links_drift():
+    angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    poses = [rigid.Pose.at(10 * np.array([np.cos(angle), 0, np.sin(angle)]), np.eye(3)) for angle in angles]
+    found = place(40, [tie(poses, *sorted((a, (a + 1) % 40)), stretch=1.003, turn=0.1) for a in range(40)])
+    (group,) = found.groups
+    assert len(found.ties) == 40 and not group.bridges()
+    assert worst_miss(group.relaxed(), poses) < worst_miss(group.poses, poses) / 2
+
+
+def test_a_second_look_confirms_a_doubtful_link_or_costs_it():
+    poses = cameras(2)
+    first, again, other = tie(poses, 0, 1, 0.6), tie(poses, 1, 0, 0.6), tie(poses, 1, 0, 0.6, (0, 0, 4))
+    assert first.with_second_look(again).confidence > 0.7
+    assert max(first.with_second_look(second).confidence for second in (other, None)) < 0.5
+
+
+def test_a_survey_asks_again_only_about_what_is_open():
+    poses, asked = cameras(8), []
+
+    def link_all(pairs):
+        for a, b in sorted(pairs):
+            asked.append((a, b))
+            true = tie(poses, a, b, 0.6 if min(a, b) < 4 <= max(a, b) else 0.95)
+            found = min(a, b) >= 4 or max(a, b) < 4 or {a, b} == {3, 4}
+            yield (
+                a,
+                b,
+                Link(
+                    np.zeros((0, 2)),
+                    np.zeros(0),
+                    true.motion if found else None,
+                    true.confidence,
+                    nearness=true.maps,
+                ),
+            )
+
+    images = [Summary(*[np.zeros(0)] * 3, (2, 1), np.zeros(0))] * 8
+    assert len(Survey(images, link_all).run({(a, a + 1) for a in range(7)}).groups[0].poses) == 8
+    assert asked[7:] == [(4, 3)]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_bridges_are_the_edges_whose_loss_splits_a_graph(seed):
+    rng = np.random.default_rng(seed)
+    edges = np.unique(
+        [
+            *((rng.integers(at), at) for at in range(1, 14)),
+            *(np.sort(rng.choice(14, 2, False)) for _ in range(4)),
+        ],
+        axis=0,
+    )
+
+    def splits(lost):
+        matrix = np.zeros((14, 14))
+        matrix[tuple(np.delete(edges, lost, 0).T)] = 1
+        return connected_components(matrix, False)[0] > 1
+
+    assert graph.bridges(14, edges) == [at for at in range(len(edges)) if splits(at)]
+
+
+def test_nearness_from_true_matches_is_the_room_s_and_gives_the_camera_s_height():
+    a, b = cameras(6)[:2]
+    (depth, points), relative = box_room(a, 48, HALL), b.relative_to(a)
+    motion, baseline = Motion(relative.rotation, unit(relative.translation)), length(relative.translation)
+    found = map_of_matches(
+        ray_grid(48, 96).reshape(-1, 3),
+        unit(points @ b.rotation.T + b.translation).reshape(-1, 3),
+        motion,
+        48,
+    )
+    assert np.nanmax(np.abs(found * depth / baseline - 1)) < 1e-3 and np.isfinite(found).mean() > 0.98
+    assert height_of(found / baseline, rigid.DOWN) == pytest.approx(1.5, abs=1e-3)
+
+
+def test_tracks_of_corners_that_each_picture_found_a_little_elsewhere_become_one_point():
+    rng, poses = np.random.default_rng(0), cameras(4)
+
+    def carry(rays, a, b):
+        ways, start = rays @ poses[a].rotation, poses[a].centre
+        points = start + ways * ((np.sign(ways) * [6, 1.5, 4] - start) / ways).min(-1, keepdims=True)
+        return unit(points @ poses[b].rotation.T + poses[b].translation)
+
+    corners, numbers = unit(rng.normal(size=(250, 3))), np.arange(250, dtype=np.uint32)
+    keypoints = [
+        unit(carry(corners, 0, view) + rng.normal(0, np.radians(0.15), (250, 3))) for view in range(4)
+    ]
+    images = [
+        Summary(rays.astype("f4"), np.zeros((250, 3), "u1"), np.zeros(0), (3600, 1800), np.zeros(0))
+        for rays in keypoints
+    ]
+    links = []
+    for a, b in itertools.combinations(range(4), 2):
+        landed, nudged = (
+            carry(keypoints[a], a, b),
+            unit(keypoints[a][:, None] + 1e-5 * tangents_of(keypoints[a])),
+        )
+        landings = Landings(numbers, landed, numbers >= 0, (carry(nudged, a, b) - landed[:, None]) / 1e-5)
+        snapped = np.column_stack([numbers, numbers])[:200]
+        links.append((a, b, Link(snapped, np.ones(200, bool), tie(poses, a, b).motion, 1.0, landings)))
+    images, links = refine_tracks(images, links)
+    for a, b, link in links:
+        ours = images[a].keypoints[link.matches[:, 0]], images[b].keypoints[link.matches[:, 1]]
+        assert (
+            len(link.matches) == 250
+            and np.quantile(degrees_between(carry(ours[0], a, b), ours[1]), 0.9) < 0.01
+        )
+    rough = {
+        view: rigid.Pose.at(pose.centre + rng.normal(0, 0.02, 3), rigid.yaw(0.2) @ pose.rotation)
+        for view, pose in enumerate(poses)
+    }
+    model = adjusted_model(rough, "abcd", images, links)
+    assert worst_miss(colmap.poses_of(model), poses) < 1e-3 and model.compute_mean_track_length() > 3
