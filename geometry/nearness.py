@@ -7,7 +7,13 @@ from sccm.geometry.sphere import Array, cross, dot, ray_grid, to_uv, turned
 
 MIN_SINE = 0.08  # nearer to an epipole, a match says nothing about distance
 MIN_CELLS = 12
+FLOOR_SHARE = 0.25  # of the points on the fullest level, which may be the tables
 SAME_DISTANCE = 0.08  # as a logarithm
+
+
+def inverted(values: Array) -> Array:
+    """From distance to nearness or back, where zero stands for unknown."""
+    return np.asarray(np.divide(1, values, out=np.zeros_like(values), where=values > 0), np.float32)
 
 
 def nearness_of(rays_a: Array, rays_b: Array, motion: Motion) -> tuple[Array, Array]:
@@ -18,7 +24,7 @@ def nearness_of(rays_a: Array, rays_b: Array, motion: Motion) -> tuple[Array, Ar
     return dot(cross(b, rays_a), across) / np.maximum(squared, 1e-9), np.sqrt(squared)
 
 
-def cells_of(rays: Array, rows: int) -> Array:
+def _cells_of(rays: Array, rows: int) -> Array:
     """The flat index of each ray's cell."""
     column, row = np.moveaxis((to_uv(rays) + 1) * np.array([rows, rows / 2], np.float32), -1, 0).astype(int)
     return np.asarray(row.clip(0, rows - 1) * 2 * rows + column % (2 * rows))
@@ -27,7 +33,7 @@ def cells_of(rays: Array, rows: int) -> Array:
 def map_of_matches(rays_a: Array, rays_b: Array, motion: Motion, rows: int) -> Array:
     """A's map, in baselines, from (N, 3) matches."""
     values, sines = nearness_of(rays_a, rays_b, motion)
-    cells, size = cells_of(rays_a[sines > MIN_SINE], rows), 2 * rows * rows
+    cells, size = _cells_of(rays_a[sines > MIN_SINE], rows), 2 * rows * rows
     sums, counts = np.bincount(cells, values[sines > MIN_SINE].clip(0), size), np.bincount(cells, None, size)
     return np.where(counts, sums / np.maximum(counts, 1), np.nan).reshape(rows, -1).astype(np.float32)
 
@@ -44,13 +50,13 @@ def ratio_between(one: Array, other: Array) -> tuple[float, int] | None:
     return float(np.exp(logs[agreeing].mean())), int(agreeing.sum())
 
 
-def floor_of(drops: Array, least_share: float = 0.25) -> float | None:
+def _floor_of(drops: Array) -> float | None:
     """The lowest level on which many points lie, given how far under a camera each is."""
     logs = np.sort(np.log(drops[drops > 0]))
     near = np.searchsorted(logs, logs + SAME_DISTANCE / 2) - np.searchsorted(logs, logs - SAME_DISTANCE / 2)
     if not len(logs) or near.max() < MIN_CELLS:
         return None
-    lowest = logs[np.flatnonzero(near >= max(MIN_CELLS, least_share * near.max()))[-1]]
+    lowest = logs[np.flatnonzero(near >= max(MIN_CELLS, FLOOR_SHARE * near.max()))[-1]]
     around = np.flatnonzero(np.abs(logs - lowest) < 1.5 * SAME_DISTANCE)
     peak = logs[around[near[around].argmax()]]
     return float(np.exp(np.median(logs[np.abs(logs - peak) < SAME_DISTANCE / 2])))
@@ -60,4 +66,4 @@ def height_of(nearness: Array, down: Array) -> float | None:
     """A camera's height over the floor."""
     sines = ray_grid(*nearness.shape) @ down
     below = (sines > 0.4) & (nearness > 0)
-    return floor_of(sines[below] / nearness[below])
+    return _floor_of(sines[below] / nearness[below])

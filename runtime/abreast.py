@@ -8,7 +8,8 @@ from typing import TypeVar
 from sccm.base.spec import Backend
 from sccm.geometry.sphere import Map
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _thread = threading.local()
 
 

@@ -62,7 +62,9 @@ def test_pairs_that_share_no_surface_are_scaled_by_the_floor_or_else_left_apart(
     (group,) = place(3, [tie(poses, 0, 1, seen=left), tie(poses, 1, 2, seen=right)]).groups
     assert len(group.poses) == 3 and worst_miss(group.relaxed(), poses) < 0.01
     found = place(3, [tie(poses, 0, 1, seen=np.s_[:24, :40]), tie(poses, 1, 2, 0.9, seen=np.s_[:24, 50:])])
-    assert sorted(found.groups[0].poses) == [0, 1] and [(each.a, each.b) for each in found.unsized] == [(1, 2)]
+    assert sorted(found.groups[0].poses) == [0, 1] and [(each.a, each.b) for each in found.unsized] == [
+        (1, 2)
+    ]
 
 
 @pytest.mark.parametrize("seed", range(6))

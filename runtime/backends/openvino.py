@@ -2,7 +2,7 @@
 
 import platform
 import sys
-import threading
+from queue import SimpleQueue
 from typing import Any
 
 from sccm.base.errors import ModelError, UnavailableError, require
@@ -10,6 +10,7 @@ from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
 from sccm.runtime.exports import Export
 
+MOST_STREAMS = 4
 MIN_SIDE = 16  # a narrower product holds rays or offsets
 _FOLLOWING = {"Add", "Relu", "Clamp", "Gelu", "Softmax"}
 _MOVING = {"Transpose", "Reshape", "Gather", "GatherElements"}  # only their first input is data
@@ -76,12 +77,15 @@ class OpenVINOBackend:
         if only_bf16 and not has_bf16:
             raise UnavailableError("Without bf16, OpenVINO is used only when it is asked for.")
         self.device = "cpu (bf16)" if has_bf16 else "cpu"
+        threads = threads or usable_cores()
+        streams = min(max(usable_cores() // threads, 1), MOST_STREAMS)  # callers that may run at once
         settings = {
+            "NUM_STREAMS": streams,
             "INFERENCE_PRECISION_HINT": openvino.Type.dynamic if has_bf16 else openvino.Type.f32,
-            "INFERENCE_NUM_THREADS": threads or usable_cores(),
+            "INFERENCE_NUM_THREADS": streams * threads,
             "ENABLE_CPU_PINNING": False,
         }
-        self.spec, self._lock, self._requests = export.spec, threading.Lock(), dict[str, Any]()
+        self.spec, self._requests = export.spec, {graph: SimpleQueue[Any]() for graph in export.spec.graphs}
         for graph in self.spec.graphs:
             try:
                 model = core.read_model(export.graph(graph))
@@ -89,15 +93,19 @@ class OpenVINOBackend:
                     _lower_precision(openvino, model)
                 # In fp32, OpenVINO 2026 fuses the matching graph into kernels that silently give nonsense.
                 unfused = {"SNIPPETS_MODE": "DISABLE"} if graph == "match" and not has_bf16 else {}
-                self._requests[graph] = core.compile_model(
-                    model, "CPU", settings | unfused
-                ).create_infer_request()
+                compiled = core.compile_model(model, "CPU", settings | unfused)
+                for _ in range(streams):
+                    self._requests[graph].put(compiled.create_infer_request())
             except RuntimeError as error:
                 raise ModelError(f"OpenVINO cannot load {export.graph(graph)}: {error}") from error
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
-        with self._lock:
-            return list(self._requests[graph].infer(self.spec.completed(graph, inputs)).to_tuple())
+        idle = self._requests[graph]
+        request = idle.get()
+        try:
+            return list(request.infer(self.spec.completed(graph, inputs)).to_tuple())
+        finally:
+            idle.put(request)
 
     def close(self) -> None:
         self._requests.clear()

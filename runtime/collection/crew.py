@@ -1,16 +1,31 @@
 """Threads that each take whole pairs. That wastes less of the cores than sharing them within one."""
 
+import contextlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
+import cv2
+
 from sccm.base.machine import usable_cores
 from sccm.runtime.blas import one_blas_thread
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 MOST_WORKERS = 4  # more would wait for each other in Python
+
+
+@contextlib.contextmanager
+def _opencv_threads(count: int) -> Iterator[None]:
+    """Its idle threads spin on the cores of the other workers."""
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(min(count, before))
+    try:
+        yield
+    finally:
+        cv2.setNumThreads(before)
 
 
 @dataclass(frozen=True)
@@ -25,7 +40,11 @@ class Crew:
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """In order, and never more than a few items ahead."""
-        with one_blas_thread(), ThreadPoolExecutor(self.workers, "sccm-crew") as pool:
+        with (
+            one_blas_thread(),
+            _opencv_threads(self.threads),
+            ThreadPoolExecutor(self.workers, "sccm-crew") as pool,
+        ):
             ahead = deque[Future[Result]]()
             for item in items:
                 ahead.append(pool.submit(work, item))

@@ -35,6 +35,7 @@ FOR_TRACKS = Effort(
     hopeless=0.04,
     rivals=2,
     planes=False,
+    tiles_for_pose=1,
     tiles_for_rest=0,
     tiles_magnified=0,
     least_score=0.2,
@@ -67,7 +68,7 @@ class Link:
         file = io.BytesIO()
         parts = vars(self) | (vars(self.motion) if self.motion else {})
         parts |= {f"landed_{name}": value for name, value in vars(self.landings).items()}
-        np.savez(file, **{name: part for name, part in parts.items() if isinstance(part, np.ndarray | float)})
+        np.savez(file, **{name: parts[name] for name in parts if isinstance(parts[name], np.ndarray | float)})
         return file.getvalue()
 
     @staticmethod

@@ -55,7 +55,7 @@ def by_retrieval(images: Sequence[Summary], neighbours: int) -> Pairs:
 def opening(images: Sequence[Summary], neighbours: int) -> Pairs:
     """The part of `auto` that is matched before anything is known."""
     half = max(1, neighbours // 2)
-    return sequential(len(images), half) | by_retrieval(images, half) | by_gps(images, half)
+    return sequential(len(images), max(1, half - 1)) | by_retrieval(images, half) | by_gps(images, half)
 
 
 def choose(strategy: str, images: Sequence[Summary], neighbours: int) -> Pairs:

@@ -135,7 +135,7 @@ def place(count: int, ties: Sequence[Tie], tried: Collection[tuple[int, int]] = 
         if (doubted := placer.outvoted()) <= late:
             break
         late |= doubted
-    contested, unsized = {}, []
+    contested, unsized = dict[int, list[int]](), list[Tie]()
     for host, guest in placer.apart():
         best, between = placer.hear(host, guest)[0], placer.between(host, guest)
         if not best:

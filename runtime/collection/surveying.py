@@ -17,7 +17,6 @@ PROMISING, LOOKS_A_VIEW = (
     0.2,
     2,
 )  # the confidence that earns a second look, and how many one view may earn a round
-WELL_TIED = 6
 
 
 class Survey:
@@ -67,8 +66,16 @@ class Survey:
             views, centres = np.array(list(group.poses)), [pose.centre for pose in group.relaxed().values()]
             nearest = KDTree(centres).query(centres, min(neighbours + 1, len(views)))[1]
             around |= dict(zip(views.tolist(), views[nearest].tolist(), strict=True))
-        for view, others in around.items():
-            yield from ((view, other) for other in others[: 2 if degrees[view] >= WELL_TIED else None])
+        asked = self.pairs
+        for rank in range(1, neighbours + 1):  # the nearest is always asked, since a fold shows there first
+            for view, other in (
+                (view, others[rank]) for view, others in around.items() if rank < len(others)
+            ):
+                pair = min(view, other), max(view, other)
+                if pair not in asked and (rank == 1 or degrees[view] <= neighbours):
+                    asked.add(pair)
+                    degrees.update(pair)
+                    yield pair
         for view, rivals in placement.contested.items():
             yield from ((view, other) for rival in rivals for other in around.get(rival, ())[:3])
 

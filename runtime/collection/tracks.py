@@ -16,7 +16,7 @@ from sccm.runtime.collection.records import Summary
 
 Linked = tuple[int, int, Link]
 ENOUGH_SHARP = 40  # a link with fewer keeps the matches that only its warp gave
-MOST_A_LINK = 300
+MOST_A_LINK = 500
 SHARP_DEGREES = 0.06
 STAY = 1e-3  # the pull of a keypoint's own place, against 1 for a match
 
@@ -38,7 +38,7 @@ def _seen(number: int, linked: Linked, starts: Array) -> _Seen:
     target[link.matches[link.inliers, 0]] = starts[b] + link.matches[link.inliers, 1]
     kept = landed.sharp | (landed.sharp.sum() < ENOUGH_SHARP)
     parts = starts[a] + landed.keypoints, target[landed.keypoints], landed.rays, landed.slopes, landed.sharp
-    return _Seen(*(part[kept] for part in parts), np.full(kept.sum(), number))
+    return _Seen(*(part[kept] for part in (*parts, np.full(len(kept), number))))
 
 
 def _shifts(rays: Array, seen: _Seen) -> tuple[Array, Array]:

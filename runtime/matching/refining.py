@@ -37,7 +37,7 @@ def merged(looks: Sequence[Sighting], motion: Motion | None, watch: Stopwatch) -
         looks[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4
     ]
     with watch("align"):
-        warp, *others = map_for(looks[0].views[0].backend)(lambda look: look.stored(look.aligned), chosen)
+        warp, *others = (look.stored(look.aligned) for look in chosen)
         for other in others:
             warp = warp.or_else(other, motion)
         return warp

@@ -4,17 +4,20 @@ import io
 from collections.abc import Iterator
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from sccm.base.files import write_bytes
 from sccm.base.progress import track
 from sccm.geometry import fusion
+from sccm.geometry.nearness import inverted
 from sccm.geometry.sphere import Array, quick_look, ray_grid, resize, turned
 from sccm.runtime.collection.crew import Crew
 from sccm.runtime.products.depths import Depths
 from sccm.runtime.products.site import Site
 from sccm.runtime.writing.pointcloud import write_ply_parts
 
+EDGE = 0.08  # a change of distance over three cells
 VOXEL = 0.01  # of the usual distance
 
 
@@ -23,8 +26,7 @@ def depth_path(site: Site, view: int) -> Path:
 
 
 def read_nearness(site: Site, view: int) -> Array:
-    depth = np.load(depth_path(site, view))
-    return np.divide(1, depth, out=np.zeros_like(depth), where=depth > 0)
+    return inverted(np.load(depth_path(site, view)))
 
 
 def write_depths(site: Site, neighbours: dict[int, list[int]], crew: Crew) -> float:
@@ -45,7 +47,9 @@ def write_depths(site: Site, neighbours: dict[int, list[int]], crew: Crew) -> fl
 def _own_points(site: Site, view: int, others: list[int], voxel: float) -> tuple[Array, Array]:
     """Those that no neighbour sees from nearer, one to a voxel."""
     nearness, pose = read_nearness(site, view), site.poses[view]
-    kept = nearness > 0
+    # Matches blur across a depth edge, and would leave a streak of points in the air.
+    farthest = cv2.erode(np.where(nearness > 0, nearness, np.inf), window := np.ones((3, 3), np.uint8))
+    kept = (nearness > 0) & (cv2.dilate(nearness, window) < (1 + EDGE) * farthest)
     for other in others:
         rays, expected = fusion.seen_from(nearness, site.poses[other].relative_to(pose))
         known = quick_look(read_nearness(site, other), rays, nearest=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from sccm.geometry import fusion
 from sccm.geometry.fusion import Depth
+from sccm.geometry.nearness import inverted
 from sccm.geometry.sphere import Array, length, quick_look, ray_grid
 from sccm.runtime.products import stereo
 from sccm.runtime.products.site import Site
@@ -72,4 +73,4 @@ class Depths:
             self._denied(fused.nearness, view, others) < (1 + 2 * fused.trust) / 3
         )
         nearness = fused.nearness * sound * self._colours(view)[1]
-        return np.divide(1, nearness, out=np.zeros_like(nearness), where=nearness > 0).astype(np.float32)
+        return inverted(nearness)

@@ -31,9 +31,13 @@ def _usual_distance(site: Site, view: int) -> float:
 def choose_neighbours(site: Site, view: int) -> list[int]:
     """Linked views at a good distance, on different sides, since a pair is blind along its baseline."""
     centre, distance = site.poses[view].centre, _usual_distance(site, view)
-    steps = {other: (site.poses[other].centre - centre) / distance for other in site.partners[view]}
+    partners = dict(site.partners[view])
+    for twin in site.partners[view]:  # a view from the same spot gives no depth, but its partners do
+        if length(site.poses[twin].centre - centre) <= LEAST_BASELINE * distance:
+            partners = site.partners[twin] | partners
+    steps = {other: (site.poses[other].centre - centre) / distance for other in partners}
     merits = {
-        other: site.partners[view][other] / (1 + np.log(length(step) / BEST_BASELINE) ** 2)
+        other: partners[other] / (1 + np.log(length(step) / BEST_BASELINE) ** 2)
         for other, step in steps.items()
         if length(step) > LEAST_BASELINE
     }

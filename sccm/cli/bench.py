@@ -1,4 +1,4 @@
-"""bench speed, priors, flops, load and paper."""
+"""bench speed, priors, flops, placing, load and paper."""
 
 import json
 import tempfile
@@ -37,6 +37,20 @@ def flops(overrides: Annotated[list[str] | None, Argument(help="Settings, as key
     from sccm.benchmarks.flops import measure
 
     print(markdown("One pair", measure(overrides or ())))
+
+
+@app.command()
+def placing(
+    folder: Annotated[Path, Argument(help="A folder of rendered scenes, or one of them.")],
+    out: Annotated[Path, Option("--out", "-o", help="For the reconstructions. Run again to resume.")],
+    dense: Annotated[
+        bool, Option("--dense", help="Also score depth, and scale by the camera's height.")
+    ] = False,
+) -> None:
+    """Reconstruct posed scenes, and score the views' places."""
+    from sccm.benchmarks.placing import measure
+
+    print(markdown("Scene", measure(folder, out, dense)))
 
 
 @app.command()

@@ -45,7 +45,7 @@ def reconstruction(
     points, cloud = points[sound], (rays * depth[..., None])[measured]
     trees = (KDTree(each, balanced_tree=False, compact_nodes=False) for each in (cloud, points))
     to_cloud, to_points = (tree.query(others)[0] for tree, others in zip(trees, (points, cloud), strict=True))
-    values = {}
+    values = dict[str, float]()
     for name, distances in (("accuracy", to_cloud), ("completeness", to_points)):
         values |= {f"{name}_m": float(distances.mean()), f"{name}_median_m": float(np.median(distances))}
     for metres in F_SCORE_METRES:

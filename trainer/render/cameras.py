@@ -75,7 +75,9 @@ def stroll(
     spots = [
         (number, point)
         for number, area in enumerate(distinct)
-        for place in rng.uniform(*area, (int(SPOTS_A_SQUARE_METRE * np.prod(area[1] - area[0])), 2))
+        for place in rng.uniform(
+            area[0], area[1], (int(SPOTS_A_SQUARE_METRE * np.prod(area[1] - area[0])), 2)
+        )
         if can_stand(point := np.append(place, height), None) and can_stand(np.append(place, LEGS), None)
     ]
     if not spots:

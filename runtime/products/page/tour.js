@@ -6,8 +6,9 @@ const [stage, cubes, steps, sheet, cone, map] = ["stage", "cubes", "steps", "she
 const FACES = ["", "rotateY(-90deg)", "rotateY(180deg)", "rotateY(90deg)", "rotateX(-90deg)", "rotateX(90deg)"];
 const RADIANS = Math.PI / 180;
 const still = matchMedia("(prefers-reduced-motion: reduce)").matches;
-const view = { stop: 0, yaw: stops[0].steps[0]?.yaw ?? 0, pitch: -10, fov: 100 };
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
+const named = () => clamp(parseInt(location.hash.slice(1)) || 1, 1, stops.length) - 1;
+const view = { stop: named(), yaw: stops[named()].steps[0]?.yaw ?? 0, pitch: -10, fov: 100 };
 const focal = () => Math.max(innerWidth, innerHeight) / 2 / Math.tan((view.fov / 2) * RADIANS);
 const offCentre = (step) => Math.abs(((((step.yaw - view.yaw) % 360) + 540) % 360) - 180);
 
@@ -22,7 +23,7 @@ function placeStep(button, { yaw, pitch }) {
   const [left, top] = [x, z * Math.sin(tilt) - y * Math.cos(tilt)].map((part) => (focal() * part) / ahead);
   button.hidden = ahead <= 0 || Math.abs(left) > innerWidth / 2 + 40 || top < -innerHeight / 2;
   // A near step lies under the frame, and is shown on its edge instead.
-  const shown = Math.min(top, innerHeight / 2 - 50);
+  const shown = Math.min(top, innerHeight / 2 - 80);
   button.style.translate = `${innerWidth / 2 + left}px ${innerHeight / 2 + shown}px`;
   button.style.setProperty("--size", `${clamp((0.25 * focal() * Math.abs(y)) / ahead, 40, 110)}px`);
   button.style.setProperty("--squash", clamp(Math.abs(y), 0.4, 0.9));
@@ -113,6 +114,5 @@ onkeydown = ({ key, target }) => {
 };
 document.getElementById("grow").onclick = ({ target }) => target.setAttribute("aria-pressed", map.classList.toggle("large"));
 onresize = draw;
-const named = () => clamp(parseInt(location.hash.slice(1)) || 1, 1, stops.length) - 1;
 onhashchange = () => named() === wanted || go(named());
 go(named());
