@@ -26,7 +26,7 @@ function placeStep(button, { yaw, pitch }) {
   const shown = Math.min(top, innerHeight / 2 - 80);
   button.style.translate = `${innerWidth / 2 + left}px ${innerHeight / 2 + shown}px`;
   button.style.setProperty("--size", `${clamp((0.25 * focal() * Math.abs(y)) / ahead, 40, 110)}px`);
-  button.style.setProperty("--squash", clamp(Math.abs(y), 0.4, 0.9));
+  button.style.setProperty("--squash", clamp(Math.abs(y), 0.35, 0.5));
 }
 
 function draw() {
