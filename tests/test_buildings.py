@@ -1,5 +1,7 @@
 """Scenes that repeat themselves."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ from sccm import InputError
 from sccm.trainer.config import AugmentConfig, DataConfig
 from sccm.trainer.pairs import TrainingPairs
 from sccm.trainer.render import props
-from sccm.trainer.render.dataset import Recipe, render_split
+from sccm.trainer.render.dataset import Recipe, render_split, stage
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.scenes import read_scenes
@@ -55,3 +57,10 @@ def test_a_vehicle_is_near_and_in_the_same_place_in_every_view(tmp_path):
 def test_a_bad_kind_is_named(options):
     with pytest.raises(InputError, match="kind"):
         Recipe(**options)
+
+
+@pytest.mark.parametrize("kind", ["tour", "corridor"])
+def test_a_stroll_takes_short_steps_in_sight_of_each_other(kind):
+    tracer, poses = stage(Recipe(views=12, walk=True, kind=kind), "test", 1)
+    for a, b in itertools.pairwise(poses):
+        assert 0.9 < np.linalg.norm(a.centre - b.centre) < 2.2 and tracer.can_stand(a.centre, b.centre)

@@ -16,6 +16,7 @@ from sccm.runtime.collection.adjusting import adjusted_model
 from sccm.runtime.collection.linking import DEPTH_ROWS, Landings, Link
 from sccm.runtime.collection.placing import place
 from sccm.runtime.collection.records import Summary
+from sccm.runtime.collection.standing import standings
 from sccm.runtime.collection.surveying import Survey
 from sccm.runtime.collection.ties import Tie
 from sccm.runtime.collection.tracks import refine_tracks
@@ -216,3 +217,15 @@ def test_tracks_of_corners_that_each_picture_found_a_little_elsewhere_become_one
     }
     model = adjusted_model(rough, "abcd", images, links)
     assert worst_miss(colmap.poses_of(model), poses) < 1e-3 and model.compute_mean_track_length() > 3
+
+
+def test_a_tie_that_misses_what_its_view_s_other_ties_match_loses_standing():
+    poses = cameras(6)
+    ties = [
+        tie(poses, *pair, seen=np.s_[:28] if pair == (2, 3) else np.s_[:])
+        for pair in itertools.combinations(range(6), 2)
+    ]
+    (worst, low), (_, next_lowest), *_ = sorted(standings(ties).items(), key=lambda entry: entry[1])
+    assert (worst.a, worst.b) == (2, 3) and 4 * low < next_lowest
+    on_a_plain_floor = standings([tie(poses, each.a, each.b, seen=np.s_[:28]) for each in ties])
+    assert min(on_a_plain_floor.values()) > ties[0].weight

@@ -9,7 +9,8 @@ import numpy as np
 from sccm.geometry.rigid import Pose
 from sccm.runtime.collection.groups import Group
 from sccm.runtime.collection.joins import Join, propose
-from sccm.runtime.collection.ties import Tie, standings
+from sccm.runtime.collection.standing import standings
+from sccm.runtime.collection.ties import Tie
 
 LEADS = (5.0, 3.0, 2.0, 1.2)  # in the units of `Tie.weight`; the last is the least
 MOST_PROPOSALS = 6

@@ -1,25 +1,22 @@
-"""What a link says about two views' places, and how the loops that it lies on speak of it."""
+"""What a link says about two views' places."""
 
 import functools
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sccm.geometry import rigid
-from sccm.geometry.nearness import height_of, ratio_between
+from sccm.geometry.nearness import height_of
 from sccm.geometry.pose import Motion, degrees_apart
-from sccm.geometry.sphere import Array, length
+from sccm.geometry.sphere import Array
 from sccm.runtime.collection.linking import Link, nearness_maps
 from sccm.runtime.collection.records import Summary
 from sccm.runtime.matching.confidence import RIGHT_DEGREES
 
 SUREST = 0.98
 UNCONFIRMED = 0.8
-LOOP_DEGREES, LOOP_SHARE = 4.0, 0.12  # what three right links may miss by; the share is of the longest
-MOST_LOOPS = 6
+SAME_HEIGHT = 1.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,49 +74,4 @@ class Tie:
             if (nearness := self.nearness(view)) is not None
         }
         seen = {view: height for view, height in found.items() if height}
-        return seen if len(seen) == 2 and max(seen.values()) < (1 + LOOP_SHARE) * min(seen.values()) else {}
-
-
-def _longer_by(one: Tie, other: Tie, view: int) -> float | None:
-    maps = one.nearness(view), other.nearness(view)
-    ratio = None if maps[0] is None or maps[1] is None else ratio_between(maps[0], maps[1])
-    return ratio and ratio[0]
-
-
-def closes(ab: Tie, bc: Tie, ca: Tie) -> bool:
-    """Whether going round three ties leads back to the start. B is the view that the first two share."""
-    b = ab.a if ab.a in (bc.a, bc.b) else ab.b
-    a, c = ab.other(b), bc.other(b)
-    turn, ways = np.eye(3), []
-    for motion in (ab.away_from(a), bc.away_from(b), ca.away_from(c)):
-        ways.append(None if motion.translation is None else motion.ahead @ turn)
-        turn = motion.rotation @ turn
-    if rigid.rotation_degrees(turn, np.eye(3)) > LOOP_DEGREES:
-        return False
-    if any(way is None for way in ways):
-        return True
-    # Depths give the sides' lengths, without which a step to the next bay closes as well as the true one.
-    steps, sides = np.array(ways), [1.0, _longer_by(bc, ab, b), _longer_by(ca, ab, a)]
-    known = np.array([side is not None for side in sides])
-    lengths = np.array([side or 0.0 for side in sides])
-    lengths[~known] = np.linalg.lstsq(steps[~known].T, -lengths @ steps, rcond=0.05)[0].clip(0)
-    return bool(length(lengths @ steps) < LOOP_SHARE * lengths.max())
-
-
-def standings(ties: Sequence[Tie]) -> dict[Tie, float]:
-    """Each tie's weight, raised by the triangles that it closes and lowered by those that it breaks."""
-    around = defaultdict[int, dict[int, Tie]](dict)
-    for tie in ties:
-        around[tie.a][tie.b] = around[tie.b][tie.a] = tie
-    verdicts, found = dict[frozenset[Tie], bool](), {}
-    for tie in ties:
-        loops = [(around[tie.b][c], around[tie.a][c]) for c in around[tie.a].keys() & around[tie.b].keys()]
-        loops.sort(key=lambda pair: -min(part.weight for part in pair))
-        votes = {True: 0.0, False: 0.0}
-        for pair in loops[:MOST_LOOPS]:
-            if (loop := frozenset((tie, *pair))) not in verdicts:
-                verdicts[loop] = closes(tie, *pair)
-            votes[verdicts[loop]] += min(part.weight for part in pair)
-        # A broken triangle blames three ties, of which one may be enough.
-        found[tie] = tie.weight * 2 * (2 + votes[True]) / (4 + votes[True] + votes[False] / 2)
-    return found
+        return seen if len(seen) == 2 and max(seen.values()) < SAME_HEIGHT * min(seen.values()) else {}

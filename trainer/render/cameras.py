@@ -95,7 +95,8 @@ def stroll(
         leg = [int(rng.choice(np.flatnonzero(fresh)))] if fresh.any() and len(path) < count else []
         while leg and before[leg[0]] != path[-1]:
             leg.insert(0, before[leg[0]])
-        path = list(dict.fromkeys(path + leg))
+        path += leg
+        ways[path[:-1]] = ways[:, path[:-1]] = 0  # no spot is used twice
     leans = (tilt(rng.normal(0, 1), rng.uniform(0, 360)) for _ in path)
     return [Pose.at(points[at], next(leans) @ yaw(rng.uniform(0, 360)) @ UPRIGHT) for at in path[:count]]
 

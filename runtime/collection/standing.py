@@ -1,0 +1,107 @@
+"""Judging each tie by the others: by the loops that it lies on, and by what it should have matched."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import cv2
+import numpy as np
+
+from sccm.geometry import rigid
+from sccm.geometry.fusion import seen_from
+from sccm.geometry.nearness import ratio_between
+from sccm.geometry.rigid import Pose
+from sccm.geometry.sphere import Array, degrees_between, length, look, ray_grid, share_of
+from sccm.runtime.collection.ties import Tie
+
+LOOP_DEGREES, LOOP_SHARE = 4.0, 0.12  # what three right ties may miss by; the share is of the longest
+MOST_LOOPS, MOST_WITNESSES = 6, 8
+EASY_DEGREES, EASY_GROWTH = 20, 1.4  # a change of viewpoint across which a surface is seldom lost
+HIDDEN = 1.15  # behind something this much nearer
+SLIVER = 0.02  # of the sphere
+SOUND = 0.8  # the confidence of the ties that show how much it is usual to miss in a folder
+
+
+def _longer_by(one: Tie, other: Tie, view: int) -> float | None:
+    maps = one.nearness(view), other.nearness(view)
+    ratio = None if maps[0] is None or maps[1] is None else ratio_between(maps[0], maps[1])
+    return ratio and ratio[0]
+
+
+def _closes(ab: Tie, bc: Tie, ca: Tie) -> bool:
+    """Whether going round three ties leads back to the start. B is the view that the first two share."""
+    b = ab.a if ab.a in (bc.a, bc.b) else ab.b
+    a, c = ab.other(b), bc.other(b)
+    turn, ways = np.eye(3), []
+    for motion in (ab.away_from(a), bc.away_from(b), ca.away_from(c)):
+        ways.append(None if motion.translation is None else motion.ahead @ turn)
+        turn = motion.rotation @ turn
+    if rigid.rotation_degrees(turn, np.eye(3)) > LOOP_DEGREES:
+        return False
+    if any(way is None for way in ways):
+        return True
+    # Depths give the sides' lengths, without which a step to the next bay closes as well as the true one.
+    steps, sides = np.array(ways), [1.0, _longer_by(bc, ab, b), _longer_by(ca, ab, a)]
+    known = np.array([side is not None for side in sides])
+    lengths = np.array([side or 0.0 for side in sides])
+    lengths[~known] = np.linalg.lstsq(steps[~known].T, -lengths @ steps, rcond=0.05)[0].clip(0)
+    return bool(length(lengths @ steps) < LOOP_SHARE * lengths.max())
+
+
+def _known_otherwise(tie: Tie, view: int, others: Iterable[Tie]) -> Array | None:
+    """A view's nearness by its other ties, in this one's baselines."""
+    if (own := tie.nearness(view)) is None:
+        return None
+    maps = (other.nearness(view) for other in others if other is not tie)
+    scaled = [seen * ratio[0] for seen in maps if seen is not None and (ratio := ratio_between(own, seen))]
+    return (
+        np.nansum(scaled, 0) / np.maximum(np.isfinite(scaled).sum(0), 1, dtype=np.float32) if scaled else None
+    )
+
+
+def _missed(tie: Tie, witnesses: dict[int, list[Tie]]) -> float | None:
+    """Of the surfaces that both views are known to face, unhidden and from nearly one side, the share that it lacks."""
+    known, shares = {view: _known_otherwise(tie, view, witnesses[view]) for view in (tie.a, tie.b)}, []
+    for view in known:
+        own, here, there = tie.nearness(view), known[view], known[tie.other(view)]
+        if own is None or here is None or there is None:
+            return None
+        motion = tie.away_from(view)
+        rays, nearness = seen_from(here, Pose(motion.rotation, motion.rotation @ -motion.ahead))
+        faced = look(there, rays, nearest=True)
+        easy = (here > 0) & (faced > 0) & (faced < HIDDEN * nearness)
+        easy &= degrees_between(ray_grid(*own.shape), rays @ motion.rotation) < EASY_DEGREES
+        easy &= np.maximum(nearness, here) < EASY_GROWTH * np.minimum(nearness, here)
+        matched = cv2.dilate(np.isfinite(own).view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
+        shares.append(share_of(easy & ~matched) / (share_of(easy) + SLIVER))
+    return float(np.mean(shares))
+
+
+def _weights(ties: Sequence[Tie], around: dict[int, dict[int, Tie]]) -> dict[Tie, float]:
+    """A look-alike matches what repeats, and misses the rest. Plain or changing places make every tie miss some."""
+    best = {
+        view: sorted(at.values(), key=lambda tie: -tie.confidence)[:MOST_WITNESSES]
+        for view, at in around.items()
+    }
+    missed = {tie: share for tie in ties if (share := _missed(tie, best)) is not None}
+    usual = np.quantile([share for tie, share in missed.items() if tie.confidence > SOUND] or [1], 0.3)
+    excess = {tie: float(max(missed.get(tie, 0) - usual, 0) / (usual + 0.05)) for tie in ties}
+    return {tie: tie.weight / (1 + excess[tie] ** 2) for tie in ties}
+
+
+def standings(ties: Sequence[Tie]) -> dict[Tie, float]:
+    """Each tie's weight, raised by the triangles that it closes and lowered by those that it breaks."""
+    around = defaultdict[int, dict[int, Tie]](dict)
+    for tie in ties:
+        around[tie.a][tie.b] = around[tie.b][tie.a] = tie
+    weights, verdicts, found = _weights(ties, around), dict[frozenset[Tie], bool](), {}
+    for tie in ties:
+        loops = [(around[tie.b][c], around[tie.a][c]) for c in around[tie.a].keys() & around[tie.b].keys()]
+        loops.sort(key=lambda pair: -min(weights[part] for part in pair))
+        votes = {True: 0.0, False: 0.0}
+        for pair in loops[:MOST_LOOPS]:
+            if (loop := frozenset((tie, *pair))) not in verdicts:
+                verdicts[loop] = _closes(tie, *pair)
+            votes[verdicts[loop]] += min(weights[part] for part in pair)
+        # A broken triangle blames three ties, of which one may be enough.
+        found[tie] = weights[tie] * 2 * (2 + votes[True]) / (4 + votes[True] + votes[False] / 2)
+    return found
