@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, sccm
+from helpers import sccm
 from test_paper import CONFIG, SHRUNKEN
 from transformers import Dinov2Config, Dinov2Model
 
@@ -50,7 +50,7 @@ def test_accumulated_gradients_are_those_of_the_whole_batch(small_dataset, tmp_p
 def test_the_paper_s_rates_scale_with_its_batch_and_no_other_s_do():
     halved = load_config("paper").optimiser.for_batch(4)
     assert (halved.rate, halved.fine_encoder_rate) == (5e-5, 2.5e-6)
-    assert load_config("compact", TINY).optimiser.for_batch(64).rate == load_config("compact").optimiser.rate
+    assert load_config("compact").optimiser.for_batch(64).rate == load_config("compact").optimiser.rate
 
 
 def test_yaw_takes_every_column_of_the_picture_whatever_the_depth_s_size():

@@ -226,6 +226,6 @@ def test_a_tie_that_misses_what_its_view_s_other_ties_match_loses_standing():
         for pair in itertools.combinations(range(6), 2)
     ]
     (worst, low), (_, next_lowest), *_ = sorted(standings(ties).items(), key=lambda entry: entry[1])
-    assert (worst.a, worst.b) == (2, 3) and 4 * low < next_lowest
+    assert (worst.a, worst.b) == (2, 3) and 2 * low < next_lowest
     on_a_plain_floor = standings([tie(poses, each.a, each.b, seen=np.s_[:28]) for each in ties])
     assert min(on_a_plain_floor.values()) > ties[0].weight

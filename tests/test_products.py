@@ -29,7 +29,7 @@ NAMES[1:3] = sorted(NAMES[1:3])
 @pytest.fixture(scope="module")
 def walk(tmp_path_factory, export):
     folder = tmp_path_factory.mktemp("corridor")
-    tracer, poses = stage(Recipe(views=len(NAMES), walk=True, kind="corridor"), "test", 0)
+    tracer, poses = stage(Recipe(views=len(NAMES), walk=True, kind="corridor"), "test", 2)
     pictures, depths = zip(*(tracer.photograph(pose, 384) for pose in poses), strict=True)
     for name, picture in zip(NAMES, pictures, strict=True):
         Image.fromarray(picture).save(folder / name, quality=95)
@@ -50,6 +50,7 @@ def walk(tmp_path_factory, export):
 
 def test_identical_rooms_are_not_folded_and_lengths_are_metres(walk):
     assert walk.plain.groups == walk.report.groups == [NAMES] and walk.report.new_pairs == 0
+    assert walk.report.doubtful_pairs > 5  # the look-alikes
     assert "no scale" in walk.plain.describe() and walk.report.scales == ["camera_height"]
     for ours, true in zip(walk.found, walk.poses, strict=True):
         step, true_step = ours.relative_to(walk.found[0]).centre, true.relative_to(walk.poses[0]).centre

@@ -1,5 +1,6 @@
 """A floor plan: the cloud from above, without its ceiling, turned to its walls."""
 
+import contextlib
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
@@ -17,6 +18,7 @@ PAPER, INK, ACCENT = (248, 247, 244), (32, 38, 48), (226, 84, 32)
 NEAR = 4.0  # times the usual distance of a point from its nearest camera
 WALL_BAND = 0.25  # above and below the cameras, in the same unit
 LONGEST_NAME = 24
+FONTS = ("Arial Unicode.ttf", "DejaVuSans.ttf", "NotoSans-Regular.ttf", "LiberationSans-Regular.ttf", "arial.ttf")
 
 
 @dataclass(frozen=True)
@@ -96,8 +98,16 @@ def title_of(name: str) -> str:
     return str(PurePosixPath(name).with_suffix(""))
 
 
+def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    """One of the system's if possible, since Pillow's own has only ASCII."""
+    for name in FONTS:
+        with contextlib.suppress(OSError):
+            return ImageFont.truetype(name, size)
+    return ImageFont.load_default(size)
+
+
 def _legend(draw: ImageDraw.ImageDraw, sheet: Sheet, site: Site) -> None:
-    font, (left, line) = ImageFont.load_default(20), (30, sheet.size[1] - 24)
+    font, (left, line) = _font(20), (30, sheet.size[1] - 24)
     if site.scale == "none":
         draw.text((left, line), "No scale", INK, font, "ls")
     else:
@@ -126,7 +136,7 @@ def annotated(site: Site, sheet: Sheet, page: Image.Image) -> Image.Image:
         for size, colour in ((radius, ACCENT), (radius / 2.5, PAPER)):
             cv2.circle(marked, (16 * spot).astype(int).tolist(), int(16 * size), colour, -1, cv2.LINE_AA, 4)
     page = Image.fromarray(marked)
-    draw, font, taken = ImageDraw.Draw(page), ImageFont.load_default(16), np.zeros(marked.shape[:2], bool)
+    draw, font, taken = ImageDraw.Draw(page), _font(16), np.zeros(marked.shape[:2], bool)
     for spot, view in zip(spots, site.poses, strict=True):
         name = title_of(site.shelf.entries[view].name)
         name = name if len(name) <= LONGEST_NAME else f"...{name[3 - LONGEST_NAME :]}"
