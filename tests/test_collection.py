@@ -154,6 +154,7 @@ def test_the_default_pairs_grow_linearly():
         'first,second\n"{0}","{1}",\n"{2}","{3}",\n',
         "./{0};./{1}\r{2};{3}\r{0};bad.jpg",
         "Site pairs\n\n,a,b,score\n0,{0},{1},0.93\n1,{2},{3},0.88\n,,,\n",
+        "score,a,b\n0.93,{0},{1}\n1,{2},{3}\n",
         "1. {0} {1} # through the door, not bad.jpg\n2. {2} {3} 0.5\n",
     ],
 )

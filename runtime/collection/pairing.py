@@ -74,7 +74,7 @@ def choose(strategy: str, images: Sequence[Summary], neighbours: int) -> Pairs:
 
 
 def _pair_in(line: str, numbers: dict[str, int]) -> tuple[int, int] | None:
-    """Two names side by side, after a row number if any. Names may hold spaces and commas themselves."""
+    """Two names side by side, after a row number or a score if any. Names may hold spaces and commas themselves."""
     gaps = list(itertools.islice(re.finditer(r"[\s,;]+|$", line), MOST_WORDS))
     starts = [0, *(gap.end() for gap in gaps)]
 
@@ -84,7 +84,7 @@ def _pair_in(line: str, numbers: dict[str, int]) -> tuple[int, int] | None:
             if (name := comparable(line[starts[word] : gaps[last].start()].strip("\"'"))) in numbers:
                 yield numbers[name], last + 1
 
-    numbered = re.fullmatch(r"[\"']?\d*[.):]?[\"']?", line[: gaps[0].start()])
+    numbered = re.fullmatch(r"[\"']?\d*(\.\d+|[.):])?[\"']?", line[: gaps[0].start()])
     for first, word in itertools.chain(names_from(0), names_from(1) if numbered else ()):
         for second, after in names_from(word):
             if not _names_a_picture(line[starts[after] :].partition("#")[0]):

@@ -13,10 +13,8 @@ from sccm.runtime.collection.records import Summary
 from sccm.runtime.collection.ties import Tie
 
 ROUNDS = 5
-PROMISING, LOOKS_A_VIEW = (
-    0.2,
-    2,
-)  # the confidence that earns a second look, and how many one view may earn a round
+PROMISING = 0.2  # the confidence that earns a second look
+LOOKS_A_VIEW = 2  # second looks in one round
 
 
 class Survey:

@@ -48,7 +48,8 @@ def _own_points(site: Site, view: int, others: list[int], voxel: float) -> tuple
     """Those that no neighbour sees from nearer, one to a voxel."""
     nearness, pose = read_nearness(site, view), site.poses[view]
     # Matches blur across a depth edge, and would leave a streak of points in the air.
-    farthest = cv2.erode(np.where(nearness > 0, nearness, np.inf), window := np.ones((3, 3), np.uint8))
+    window = np.ones((3, 3), np.uint8)
+    farthest = cv2.erode(np.where(nearness > 0, nearness, nearness.max()), window)
     kept = (nearness > 0) & (cv2.dilate(nearness, window) < (1 + EDGE) * farthest)
     for other in others:
         rays, expected = fusion.seen_from(nearness, site.poses[other].relative_to(pose))

@@ -12,9 +12,7 @@ BINS_PER_DEGREE = 100
 LATITUDE_BAND, LONGITUDE_BAND = 15, 30
 CERTAINTY_BINS = 10
 F_SCORE_METRES = (0.05, 0.1, 0.2)
-PAIR_EDGES = np.geomspace(
-    0.005, 180, 81
-)  # of each pair's own small histogram, for the bootstrap of the median
+PAIR_EDGES = np.geomspace(0.005, 180, 81)  # of each pair's own histogram, for the median's bootstrap
 POSE_DEGREES = (1, 5, 10, 20)
 
 
