@@ -1,5 +1,6 @@
 """Placing views from links whose truth is known: cameras in an empty hall."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -129,17 +130,8 @@ def test_a_survey_asks_again_only_about_what_is_open():
             asked.append((a, b))
             true = tie(poses, a, b, 0.6 if min(a, b) < 4 <= max(a, b) else 0.95)
             found = min(a, b) >= 4 or max(a, b) < 4 or {a, b} == {3, 4}
-            yield (
-                a,
-                b,
-                Link(
-                    np.zeros((0, 2)),
-                    np.zeros(0),
-                    true.motion if found else None,
-                    true.confidence,
-                    nearness=true.maps,
-                ),
-            )
+            motion = true.motion if found else None
+            yield a, b, Link(np.zeros((0, 2)), np.zeros(0), motion, true.confidence, nearness=true.maps)
 
     images = [Summary(*[np.zeros(0)] * 3, (2, 1), np.zeros(0))] * 8
     assert len(Survey(images, link_all).run({(a, a + 1) for a in range(7)}).groups[0].poses) == 8
@@ -229,3 +221,28 @@ def test_a_tie_that_misses_what_its_view_s_other_ties_match_loses_standing():
     assert (worst.a, worst.b) == (2, 3) and 2 * low < next_lowest
     on_a_plain_floor = standings([tie(poses, each.a, each.b, seen=np.s_[:28]) for each in ties])
     assert min(on_a_plain_floor.values()) > ties[0].weight
+
+
+def lit(pose, lamp, exposure=1.0, flare=0.0):
+    """The hall under one lamp. Flare is fixed to the camera."""
+    points = box_room(pose, 64, HALL)[1]
+    light = 0.3 + np.exp(-(length(points - lamp) ** 2) / 50)
+    return (150 * (exposure * light * (1 + flare * ray_grid(64, 128)[..., 0])) ** 0.5).astype(np.uint8)
+
+
+@pytest.mark.parametrize(("shift", "flare", "joined"), [(BAY, 0, 4), (BAY, 0.6, 5), (0, 0, 5)])
+def test_among_look_alikes_a_room_lit_otherwise_is_a_copy_unless_all_pictures_differ_so(shift, flare, joined):
+    poses = cameras(5)
+    greys = [lit(pose, [0, 0, 0], 0.8 + 0.2 * view, flare) for view, pose in enumerate(poses)]
+    greys[4] = lit(poses[4], [1.5, 0, 0], flare=flare)
+    ties = [
+        dataclasses.replace(tie(poses, a, b, shift=shift * ((a, b) == (0, 3))), greys=(greys[a], greys[b]))
+        for a, b in [*itertools.combinations(range(4), 2), (2, 4)]
+    ]
+    assert len(place(5, ties).groups[0].poses) == joined
+
+
+def test_a_doubtful_link_is_enough_between_one_picture_and_the_next():
+    poses = cameras(5)
+    found = place(5, [tie(poses, 0, 1), tie(poses, 1, 2, 0.6), tie(poses, 1, 4, 0.6)])
+    assert sorted(found.groups[0].poses) == [0, 1, 2]

@@ -12,12 +12,14 @@ from sccm.runtime.collection.joins import Join, propose
 from sccm.runtime.collection.standing import standings
 from sccm.runtime.collection.ties import Tie
 
-LEADS = (5.0, 3.0, 2.0, 1.2)  # in the units of `Tie.weight`; the last is the least
+LEADS = (5.0, 3.0, 2.0, 1.2)  # in the units of `Tie.weight`
+NEXT_LEAD = 0.6  # enough, in the end, between one picture and the next
 MOST_PROPOSALS = 6
 ECHO = 0.75  # ties between two groups err together, so each counts for less than the one before
 BLIND = 1.5  # against a join, for each pair that it puts side by side although they did not match so
 NEIGHBOURS, IN_ORDER = 2, 0.6  # a folder is in walking order if this share of its steps is tied soundly
 RETRIALS = 2
+LIKELY = 0.5
 
 
 @dataclass
@@ -100,7 +102,7 @@ class _Placer:
                         for view in guest.poses:
                             self.group_of[view] = host
 
-    def run(self, late: Collection[int]) -> None:
+    def run(self, late: Collection[int], last: bool) -> None:
         if self.in_order:  # then look-alikes from afar must not outvote neighbours
             for reach in range(1, NEIGHBOURS + 1):
                 self.reach = reach
@@ -110,6 +112,16 @@ class _Placer:
         self.join_all(LEADS if late else ())
         self.by_floor = True
         self.join_all(LEADS[-1:])
+        if last:
+            self.reach = 1
+            self.join_all([NEXT_LEAD])
+            self.reach = len(self.group_of)
+
+    def meets_look_alikes(self) -> bool:
+        """Whether a group denies a likely tie between two of its own views."""
+        held = {tie for group in set(self.group_of) for tie in group.ties}
+        denied = (tie for tie in self.ties if tie.confidence > LIKELY and tie not in held)
+        return any(self.group_of[tie.a] is self.group_of[tie.b] for tie in denied)
 
     def outvoted(self) -> set[int]:
         """Views that were placed before most of their ties were heard, and that those ties deny."""
@@ -127,15 +139,26 @@ class _Placer:
         return found
 
 
-def place(count: int, ties: Sequence[Tie], tried: Collection[tuple[int, int]] = ()) -> Placement:
-    """`tried` are all the pairs that were matched, whether or not that gave a tie."""
-    standing, late = standings(ties), set[int]()
+def _placed(
+    count: int, standing: dict[Tie, float], tried: Collection[tuple[int, int]], last: bool
+) -> _Placer:
+    late = set[int]()
     for _ in range(RETRIALS + 1):
         placer = _Placer(count, standing, tried)
-        placer.run(late)
+        placer.run(late, last)
         if (doubted := placer.outvoted()) <= late:
             break
         late |= doubted
+    return placer
+
+
+def place(
+    count: int, ties: Sequence[Tie], tried: Collection[tuple[int, int]] = (), last: bool = True
+) -> Placement:
+    """`tried` are all the pairs that were matched, whether or not that gave a tie. `last`: no more will be."""
+    placer = _placed(count, standings(ties), tried, last)
+    if placer.meets_look_alikes():  # only then, since it costs right ties too
+        placer = _placed(count, standings(ties, by_light=True), tried, last)
     contested, unsized = dict[int, list[int]](), list[Tie]()
     for host, guest in placer.apart():
         best, between = placer.hear(host, guest)[0], placer.between(host, guest)

@@ -29,6 +29,7 @@ class Summary:
     sphere_size: tuple[int, int]  # in the picture's own pixels; for a crop, of the whole sphere
     gps: Array  # latitude and longitude, or empty
     down: Array = dataclasses.field(default_factory=lambda: DOWN)
+    grey: Array | None = None  # an eighth of the working picture's size
 
 
 def find_keypoints(panorama: Panorama, count: int) -> Array:
@@ -103,7 +104,8 @@ def unpack_summary(record: bytes) -> Summary:
     with np.load(io.BytesIO(record)) as stored:
         width, height = (stored["size"] / stored["placement"][2:]).round().astype(int).tolist()
         parts = stored["keypoints"], stored["colours"], stored["descriptor"]
-        return Summary(*parts, (width, height), stored["gps"], stored.get("plumb", stored["down"]))
+        grey = cv2.imdecode(stored["jpeg"], cv2.IMREAD_REDUCED_GRAYSCALE_8)
+        return Summary(*parts, (width, height), stored["gps"], stored.get("plumb", stored["down"]), grey)
 
 
 def unpack_panorama(record: bytes, detail: bool = False) -> Panorama:

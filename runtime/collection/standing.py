@@ -1,4 +1,4 @@
-"""Judging each tie by the others: by the loops that it lies on, and by what it should have matched."""
+"""Judging each tie by the others: by its loops, by what it should have matched, and by how that is lit."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -9,7 +9,6 @@ import numpy as np
 from sccm.geometry import rigid
 from sccm.geometry.fusion import seen_from
 from sccm.geometry.nearness import ratio_between
-from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, degrees_between, length, look, ray_grid, share_of
 from sccm.runtime.collection.ties import Tie
 
@@ -18,7 +17,8 @@ MOST_LOOPS, MOST_WITNESSES = 6, 8
 EASY_DEGREES, EASY_GROWTH = 20, 1.4  # a change of viewpoint across which a surface is seldom lost
 HIDDEN = 1.15  # behind something this much nearer
 SLIVER = 0.02  # of the sphere
-SOUND = 0.8  # the confidence of the ties that show how much it is usual to miss in a folder
+SOUND = 0.8  # the confidence of the ties that show what is usual in a folder
+LEAST_SHADING, COPIES_SHADING = 0.005, 0.014  # differences: of one place, and between copies of a room
 
 
 def _longer_by(one: Tie, other: Tie, view: int) -> float | None:
@@ -65,8 +65,8 @@ def _missed(tie: Tie, witnesses: dict[int, list[Tie]]) -> float | None:
         own, here, there = tie.nearness(view), known[view], known[tie.other(view)]
         if own is None or here is None or there is None:
             return None
-        motion = tie.away_from(view)
-        rays, nearness = seen_from(here, Pose(motion.rotation, motion.rotation @ -motion.ahead))
+        motion = tie.step_from(view)
+        rays, nearness = seen_from(here, motion)
         faced = look(there, rays, nearest=True)
         easy = (here > 0) & (faced > 0) & (faced < HIDDEN * nearness)
         easy &= degrees_between(ray_grid(*own.shape), rays @ motion.rotation) < EASY_DEGREES
@@ -76,24 +76,38 @@ def _missed(tie: Tie, witnesses: dict[int, list[Tie]]) -> float | None:
     return float(np.mean(shares))
 
 
-def _weights(ties: Sequence[Tie], around: dict[int, dict[int, Tie]]) -> dict[Tie, float]:
+def _usual(shares: dict[Tie, float]) -> float:
+    return float(np.quantile([share for tie, share in shares.items() if tie.confidence > SOUND] or [1], 0.3))
+
+
+def _lit_otherwise(ties: Sequence[Tie]) -> dict[Tie, float]:
+    """Flare and tone mapping change most photographs by more than copies differ, and then this says nothing."""
+    shadings = {tie: tie.shading for tie in ties if tie.shading is not None}
+    usual = max(_usual(shadings), LEAST_SHADING)
+    leeway = usual * (0.3 + (usual / COPIES_SHADING) ** 4)
+    return {tie: max(shadings.get(tie, 0) - usual, 0) / leeway for tie in ties}
+
+
+def _weights(ties: Sequence[Tie], around: dict[int, dict[int, Tie]], by_light: bool) -> dict[Tie, float]:
     """A look-alike matches what repeats, and misses the rest. Plain or changing places make every tie miss some."""
     best = {
         view: sorted(at.values(), key=lambda tie: -tie.confidence)[:MOST_WITNESSES]
         for view, at in around.items()
     }
     missed = {tie: share for tie in ties if (share := _missed(tie, best)) is not None}
-    usual = np.quantile([share for tie, share in missed.items() if tie.confidence > SOUND] or [1], 0.3)
-    excess = {tie: float(max(missed.get(tie, 0) - usual, 0) / (usual + 0.05)) for tie in ties}
-    return {tie: tie.weight / (1 + excess[tie] ** 2) for tie in ties}
+    usual, lit, weights = _usual(missed), _lit_otherwise(ties) if by_light else {}, {}
+    for tie in ties:
+        excess = max(missed.get(tie, 0) - usual, 0) / (usual + 0.05)
+        weights[tie] = tie.weight / (1 + excess**2) / (1 + lit.get(tie, 0) ** 2)
+    return weights
 
 
-def standings(ties: Sequence[Tie]) -> dict[Tie, float]:
+def standings(ties: Sequence[Tie], by_light: bool = False) -> dict[Tie, float]:
     """Each tie's weight, raised by the triangles that it closes and lowered by those that it breaks."""
     around = defaultdict[int, dict[int, Tie]](dict)
     for tie in ties:
         around[tie.a][tie.b] = around[tie.b][tie.a] = tie
-    weights, verdicts, found = _weights(ties, around), dict[frozenset[Tie], bool](), {}
+    weights, verdicts, found = _weights(ties, around, by_light), dict[frozenset[Tie], bool](), {}
     for tie in ties:
         loops = [(around[tie.b][c], around[tie.a][c]) for c in around[tie.a].keys() & around[tie.b].keys()]
         loops.sort(key=lambda pair: -min(weights[part] for part in pair))

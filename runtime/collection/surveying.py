@@ -83,7 +83,7 @@ class Survey:
         for _ in range(ROUNDS):
             for a, b, link in self._link_all(pending):
                 self.looks[a, b] = Tie.of(a, b, link, self._images) if link.motion else None
-            placement = place(count, ties := self.ties(), self.pairs)
+            placement = place(count, ties := self.ties(), self.pairs, last=False)
             label = list(range(count))
             for group in placement.groups:
                 for view in group.poses:
@@ -98,4 +98,4 @@ class Survey:
                 pending |= {(a, b) for a, b in reserve if label[a] != label[b]}
             if not (pending := (pending | self._second_looks(placement, ties, label)) - self.looks.keys()):
                 break
-        return placement
+        return placement if len(set(label)) == 1 else place(count, ties, self.pairs)

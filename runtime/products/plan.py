@@ -18,7 +18,13 @@ PAPER, INK, ACCENT = (248, 247, 244), (32, 38, 48), (226, 84, 32)
 NEAR = 4.0  # times the usual distance of a point from its nearest camera
 WALL_BAND = 0.25  # above and below the cameras, in the same unit
 LONGEST_NAME = 24
-FONTS = ("Arial Unicode.ttf", "DejaVuSans.ttf", "NotoSans-Regular.ttf", "LiberationSans-Regular.ttf", "arial.ttf")
+FONTS = (
+    "Arial Unicode.ttf",
+    "DejaVuSans.ttf",
+    "NotoSans-Regular.ttf",
+    "LiberationSans-Regular.ttf",
+    "arial.ttf",
+)
 
 
 @dataclass(frozen=True)
