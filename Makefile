@@ -23,13 +23,17 @@ PARTS := base benchmarks export geometry model runtime samples server trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve test lint test-gpu install-gpu assets train weights ablation export-onnx export-trt bench \
+.PHONY: serve test pytest lint test-gpu install-gpu assets train weights ablation export-onnx export-trt bench \
 	ready paper-check docker docker-gpu browser
 
 serve: $(FOR_MODEL)
 	$(SCCM) serve --port $(PORT) $(MODEL_FLAG) $(ARGS)
 
-test: lint browser
+# Installing and type-checking keep only one core busy, so other work runs beside them.
+test:
+	@$(MAKE) --no-print-directory -j2 lint pytest
+
+pytest: .venv/.dev browser
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 # mypy cannot follow setuptools' package-dir, so it reads a tree of links laid out as installed.

@@ -161,8 +161,10 @@ def test_the_loss_on_known_errors():
     assert terms["warp2"] == terms["warp1"] == 0  # an error of 0.1 is beyond their reach
 
 
-def test_a_shrunken_paper_model_trains_exports_and_serves(tmp_path):
-    rows = paper.measure(tmp_path, [SHRUNKEN, "precision=fp32"])
+def test_a_shrunken_paper_model_trains_exports_and_serves(small_dataset, tmp_path):
+    rows = paper.measure(
+        tmp_path, [SHRUNKEN, "precision=fp32", f"data.folder={small_dataset}", "data.render_scenes=0"]
+    )
     assert "POST /match, warp [56, 112, 2]" in rows
     assert not any(
         name.startswith("frozen")

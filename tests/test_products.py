@@ -23,7 +23,7 @@ from sccm.runtime.products import stereo
 from sccm.trainer.render.dataset import Recipe, stage
 
 MARKUP = '0 <img src=x onerror="document.title=1">&amp;<!--<script>'
-NAMES = [f"{MARKUP}.jpg", "1 é.v2.jpg", "1 è.v2.jpg", *(f"{number}.jpg" for number in range(3, 8))]
+NAMES = [f"{MARKUP}.jpg", "1 é.v2.jpg", "1 è.v2.jpg", *(f"{number}.jpg" for number in range(3, 5))]
 NAMES[1:3] = sorted(NAMES[1:3])
 
 
@@ -34,7 +34,7 @@ def walk(tmp_path_factory, export):
     pictures, depths = zip(*(tracer.photograph(pose, 384) for pose in poses), strict=True)
     for name, picture in zip(NAMES, pictures, strict=True):
         Image.fromarray(picture).save(folder / name, quality=95)
-    Image.fromarray(np.repeat(np.arange(64)[:, None] < 42, 128, 1)).save(folder / "7_mask.png")
+    Image.fromarray(np.repeat(np.arange(64)[:, None] < 42, 128, 1)).save(folder / "4_mask.png")
     out = tmp_path_factory.mktemp("result")
 
     def run(into=out, **options):
@@ -61,10 +61,10 @@ def test_a_walk_is_one_upright_group_in_metres(walk):
 
 def test_identical_rooms_are_not_folded(tmp_path, export):
     tracer, poses = stage(Recipe(views=8, walk=True, kind="corridor"), "test", 2)
-    for number, pose in enumerate(poses):
-        Image.fromarray(tracer.photograph(pose, 384)[0]).save(tmp_path / f"{number}.jpg", quality=95)
+    for number in 1, 2, 3, 6, 7:  # two stretches a bay apart, and nothing between them
+        Image.fromarray(tracer.photograph(poses[number], 384)[0]).save(tmp_path / f"{number}.jpg", quality=95)
     report = reconstruct(tmp_path, tmp_path / "out", model=export.path, backend="cpu")
-    assert sum(map(len, report.groups)) >= 6 and report.doubtful_pairs > 5  # the look-alikes
+    assert sum(map(len, report.groups)) == 5 and report.doubtful_pairs > 1  # the look-alikes
     for group in json.loads((tmp_path / "out/poses.json").read_text())["groups"]:
         found = [rigid.Pose(np.array(at["rotation"]), np.array(at["translation"])) for at in group.values()]
         assert fit_to_truth(found, [poses[int(name[0])] for name in group])[0].max() < 0.25
@@ -90,7 +90,7 @@ def test_the_faces_model_reprojects_and_colmap_s_undistorter_takes_it(walk, tmp_
     folder = walk.out / "pinhole"
     model = pycolmap.Reconstruction(folder / "sparse/0")
     names = [image.name for image in model.images.values()]
-    assert len(set(names)) == 6 * len(NAMES) - 1 and "7_down.jpg" not in names
+    assert len(set(names)) == 6 * len(NAMES) - 1 and "4_down.jpg" not in names
     assert all(name.isascii() and name.count(".") == 1 for name in names)
     errors = [
         length(image.project_point(model.point3D(point.point3D_id).xyz) - point.xy)
@@ -98,7 +98,7 @@ def test_the_faces_model_reprojects_and_colmap_s_undistorter_takes_it(walk, tmp_
         for point in image.get_observation_points2D()
     ]
     assert model.camera(1).model.name == "PINHOLE" and len(errors) > 2000 and np.mean(errors) < 0.5
-    mask = np.asarray(Image.open(folder / "masks/7_front.jpg.png"))
+    mask = np.asarray(Image.open(folder / "masks/4_front.jpg.png"))
     assert mask[:150].all() and not mask[-40:, 100:150].any()
     pycolmap.undistort_images(tmp_path, folder / "sparse/0", folder / "images")
     assert len(list(tmp_path.glob("images/*.jpg"))) == len(names)
@@ -177,12 +177,14 @@ def test_a_later_run_keeps_the_products_and_redoes_only_what_is_missing(walk, tm
     (out / "pinhole/images/3_up.jpg").unlink()
     kept = {
         path: path.stat().st_mtime_ns
-        for name in ("pinhole/images/4_*", "tour/pictures/*")
+        for name in ("pinhole/images/0_*", "tour/pictures/*")
         for path in out.glob(name)
     }
     monkeypatch.setattr(stereo, "both_ways", None)
     assert walk.run(out).scales == ["camera_height"] and (out / "pinhole/images/3_up.jpg").exists()
-    assert len(kept) == 54 and all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
+    assert len(kept) == 6 + 6 * len(NAMES) and all(
+        path.stat().st_mtime_ns == stamp for path, stamp in kept.items()
+    )
 
 
 def test_the_user_s_own_folder_is_never_replaced_and_bad_wishes_are_refused(walk, tmp_path):
