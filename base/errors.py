@@ -36,6 +36,7 @@ TORCH_MODULES = ("torch", "onnx", "onnxscript", "safetensors", "yaml")
 GET_TORCH = (
     "Install the whole project: pip install . in its folder, or its git URL without #subdirectory=lite."
 )
+LITE_EXTRAS = ("openvino", "ray")
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -43,6 +44,7 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        wanted = f"{'./lite' if extra in LITE_EXTRAS else '.'}[{extra}]"  # the whole project brings torch
         raise UnavailableError(
-            f'{module} cannot be imported ({error}). In the project folder, run: pip install ".[{extra}]"'
+            f'{module} cannot be imported ({error}). In the project folder, run: pip install "{wanted}"'
         ) from error

@@ -17,7 +17,7 @@ from filelock import FileLock
 from onnx import helper
 
 from sccm import bakes, samples
-from sccm.base.errors import ModelError
+from sccm.base.errors import ModelError, UnavailableError, require
 from sccm.base.files import sha256
 from sccm.export import parity, ready
 from sccm.export.arctangent import without_atan
@@ -109,6 +109,13 @@ def test_old_bakes_are_pruned_but_not_one_in_the_making_or_a_stranger(tmp_path):
             os.utime(tmp_path / name, (0, time.time() - age * bakes.DAY))
         bakes.prune(tmp_path)
     assert sorted(days[path.name] for path in tmp_path.iterdir()) == [*range(8), 9, 99]
+
+
+@pytest.mark.parametrize(("extra", "advice"), [("ray", "./lite[ray]"), ("paper", ".[paper]")])
+def test_a_missing_extra_is_advised_without_torch_where_it_needs_none(extra, advice):
+    with pytest.raises(UnavailableError) as refusal:
+        require("no_such_module", extra)
+    assert str(refusal.value).endswith(f'pip install "{advice}"')
 
 
 @pytest.fixture
