@@ -64,7 +64,7 @@ def test_identical_rooms_are_not_folded(tmp_path, export):
     for number in 1, 2, 3, 6, 7:  # two stretches a bay apart, and nothing between them
         Image.fromarray(tracer.photograph(poses[number], 384)[0]).save(tmp_path / f"{number}.jpg", quality=95)
     report = reconstruct(tmp_path, tmp_path / "out", model=export.path, backend="cpu")
-    assert sum(map(len, report.groups)) == 5 and report.doubtful_pairs > 1  # the look-alikes
+    assert sum(map(len, report.groups)) == 5 and report.doubtful_pairs > 5  # the look-alikes
     for group in json.loads((tmp_path / "out/poses.json").read_text())["groups"]:
         found = [rigid.Pose(np.array(at["rotation"]), np.array(at["translation"])) for at in group.values()]
         assert fit_to_truth(found, [poses[int(name[0])] for name in group])[0].max() < 0.25
@@ -182,9 +182,7 @@ def test_a_later_run_keeps_the_products_and_redoes_only_what_is_missing(walk, tm
     }
     monkeypatch.setattr(stereo, "both_ways", None)
     assert walk.run(out).scales == ["camera_height"] and (out / "pinhole/images/3_up.jpg").exists()
-    assert len(kept) == 6 + 6 * len(NAMES) and all(
-        path.stat().st_mtime_ns == stamp for path, stamp in kept.items()
-    )
+    assert len(kept) == 36 and all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
 
 
 def test_the_user_s_own_folder_is_never_replaced_and_bad_wishes_are_refused(walk, tmp_path):
