@@ -25,7 +25,7 @@ def render(
     out: Annotated[Path, Argument(help="The dataset's folder. Scenes already there are kept.")],
     scenes: Annotated[int, Option(min=1)] = 100,
     split: Annotated[str, Option(help="train, val or test; they share no scene.")] = "train",
-    views: Annotated[int, Option(min=2, max=1000, help="Panoramas a scene.")] = 6,
+    views: Annotated[int, Option(min=2, max=1000, help="Panoramas a scene. A home gets one or two a room.")] = 6,
     rows: Annotated[int, Option(min=32, max=2048, help="A panorama's height in pixels.")] = 512,
     seed: Seed = 0,
     walk: Annotated[
@@ -36,7 +36,7 @@ def render(
     wide: Annotated[bool, Option("--wide", help="Views about twice as far apart.")] = False,
     kind: Annotated[
         str,
-        Option(help="any; close; bays, corridor, tour, or buildings for those three; drive."),
+        Option(help="any; close; bays, corridor, tour, or buildings for those three; drive; home."),
     ] = "any",
 ) -> None:
     """Render scenes with exact depth and poses."""

@@ -16,7 +16,9 @@ from sccm.base.machine import usable_cores
 from sccm.base.progress import say, track
 from sccm.geometry.rigid import Pose
 from sccm.trainer import scenes
+from sccm.trainer.floor_plan import FloorPlan
 from sccm.trainer.render import assets, buildings, cameras, indoor, outdoor, vehicles
+from sccm.trainer.render.homes.shoot import shoot_home
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.render.tracer import Tracer
@@ -27,7 +29,7 @@ WIDE_STEPS = (2.5, 1.8)  # what a wide scene multiplies the least and the greate
 CLOSE_STEPS = (0.15, 0.2)
 WALK_STEP = 1.5
 DRIVE_METRES = 7  # of street for each view
-KINDS = ("any", "close", "buildings", *buildings.BUILDERS, "drive")
+KINDS = ("any", "close", "buildings", *buildings.BUILDERS, "drive", "home")
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"The kind must be one of {', '.join(KINDS)}.")
-        if self.kind != "any" and (self.wide or (self.walk and self.kind in ("close", "drive"))):
+        if self.kind != "any" and (self.wide or (self.walk and self.kind in ("close", "drive", "home"))):
             raise InputError(f"The kind {self.kind} places its own cameras. Leave out --walk and --wide.")
 
     def noted(self) -> dict[str, object]:
@@ -61,13 +63,21 @@ def _library(folder: Path | None) -> Library:
 
 def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
     """A scene and its cameras. Splits draw from separate random streams, so they share no scene."""
+    return _stage_with_plan(recipe, split, index)[:2]
+
+
+def _stage_with_plan(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose], FloorPlan | None]:
     rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index])
     while True:
         scene = Scene(rng, _library(recipe.assets))
+        if recipe.kind == "home":
+            if home := shoot_home(scene):
+                return home
+            continue
         if recipe.walk and recipe.kind == "any":
             outdoor.build(scene, recipe.views * WALK_STEP)
             tracer = Tracer(scene)
-            return tracer, cameras.walk(rng, recipe.views, WALK_STEP, tracer.can_stand)
+            return tracer, cameras.walk(rng, recipe.views, WALK_STEP, tracer.can_stand), None
         if recipe.kind == "drive":
             outdoor.build(scene, DRIVE_METRES * recipe.views)
             tracer = Tracer(scene)
@@ -88,11 +98,11 @@ def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
                 rng, areas, recipe.views, tracer.can_stand
             )
         if len(poses) == recipe.views:
-            return tracer, poses
+            return tracer, poses, None
 
 
 def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
-    tracer, poses = stage(recipe, split, index)
+    tracer, poses, plan = _stage_with_plan(recipe, split, index)
     rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index, 1])
     vehicle = vehicles.build(rng, _library(recipe.assets), recipe.rows) if recipe.kind == "drive" else None
     with atomic(_scene_folder(recipe, root, split, index)) as folder:
@@ -108,7 +118,9 @@ def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
             views.append(scenes.describe_view(f"{name}.jpg", f"{name}.npy", pose))
             depths.append(scenes.thumbnail(depth))
         near = [(a, b) for a in range(len(poses)) for b in range(a + 1, min(a + 8, len(poses)))]
-        scenes.write_manifest(folder, views, scenes.measure_pairs(depths, poses, near), recipe=recipe.noted())
+        truth = {"floor_plan": plan.stored()} if plan else {}
+        pairs = scenes.measure_pairs(depths, poses, plan.links if plan else near)
+        scenes.write_manifest(folder, views, pairs, recipe=recipe.noted(), **truth)
 
 
 def _scene_folder(recipe: Recipe, root: Path, split: str, index: int) -> Path:

@@ -71,13 +71,16 @@ class Scene:
             self._turn, self._origin = before
 
     @contextlib.contextmanager
-    def repeated(self, places: Sequence[tuple[Vector, float]]) -> Iterator[None]:
-        """What is built inside the block stands at each position and angle, exactly alike."""
+    def repeated(self, places: Sequence[tuple[Vector, float]], copies: int | None = None) -> Iterator[None]:
+        """What is built inside the block stands at each position and angle, exactly alike.
+
+        A block that chooses its own `places` says how many `copies` to expect.
+        """
         outside = self.parts, self.obstacles, self.lights, self._turn, self._origin, self._copies
         self.parts, self.obstacles, self.lights = [], [], []
         parts, obstacles, lights = self.parts, self.obstacles, self.lights
         self._turn, self._origin = np.eye(3, dtype=np.float32), np.zeros(3, np.float32)
-        self._copies *= len(places)
+        self._copies *= copies or len(places)
         try:
             yield
         finally:

@@ -18,7 +18,7 @@ _LEVEL_START = np.cumsum([0] + [(TEXTURE_SIZE >> level) ** 2 for level in range(
 TILE, STAIN, GLOW, GLOSS = 3, 4, 5, 6
 
 
-def _compiled(function: F) -> F:
+def compiled(function: F) -> F:
     return cast(F, require("numba", "train").njit(cache=True, fastmath=True, error_model="numpy")(function))
 
 
@@ -30,7 +30,7 @@ def pyramid(tile: Array) -> Array:
     return np.concatenate([level.reshape(-1, 3) for level in levels])
 
 
-@_compiled
+@compiled
 def _texel(tiles: Array, tile: int, u: float, v: float, footprint: float) -> tuple[float, float, float]:
     """Trilinear lookup; `footprint` is the size of a pixel in tiles."""
     detail = min(max(math.log2(footprint * TEXTURE_SIZE + 1e-9), 0.0), LEVELS - 1.001)
@@ -49,7 +49,7 @@ def _texel(tiles: Array, tile: int, u: float, v: float, footprint: float) -> tup
     return red, green, blue
 
 
-@_compiled
+@compiled
 def surfaces(
     hits: Array,
     barycentric: Array,
@@ -99,7 +99,7 @@ def surfaces(
     return albedo, normals
 
 
-@_compiled
+@compiled
 def illuminate(
     albedo: Array, normals: Array, points: Array, glow: Array, lit: Array, lights: Array, ambient: Array
 ) -> Array:

@@ -19,7 +19,7 @@ _SUBPIXELS = np.array([[0.33, 0.2], [-0.33, -0.2]], np.float32)
 
 
 @dataclass(frozen=True)
-class _Hits:
+class Hits:
     triangle: Array  # -1 for the sky
     distance: Array
     points: Array
@@ -65,7 +65,7 @@ class Tracer:
             return True
         return bool(self._distances(point, unit(previous - point)[None])[0] > length(previous - point))
 
-    def _cast(self, origins: Array, rays: Array, pixel: float) -> _Hits:
+    def _cast(self, origins: Array, rays: Array, pixel: float) -> Hits:
         origins = np.ascontiguousarray(np.broadcast_to(origins, rays.shape), np.float32)
         found = self._embree.run(origins, rays, output=1)
         triangle = np.where(found["geomID"] < 0, -1, found["primID"]).astype(np.int32)
@@ -83,14 +83,14 @@ class Tracer:
             self._materials,
             self._tiles,
         )
-        return _Hits(triangle, distance, points, albedo, normals)
+        return Hits(triangle, distance, points, albedo, normals)
 
-    def _property(self, hits: _Hits, column: int) -> Array:
+    def _property(self, hits: Hits, column: int) -> Array:
         return np.asarray(
             self._materials[:, column].take(self._owners.take(hits.triangle)) * (hits.triangle >= 0)
         )
 
-    def _radiance(self, hits: _Hits, rays: Array, lit: Array) -> Array:
+    def _radiance(self, hits: Hits, rays: Array, lit: Array) -> Array:
         glow, ambient = self._property(hits, shading.GLOW), self._scene.ambient.astype(np.float32)
         radiance = shading.illuminate(
             hits.albedo, hits.normals, hits.points, glow, lit, self._lights, ambient
@@ -109,7 +109,7 @@ class Tracer:
             lit[..., index] = free.reshape(lit.shape[:2])
         return resize(cv2.blur(lit, (2, 2), anchor=(0, 0)), rows).reshape(-1, SHADOWED_LIGHTS)
 
-    def _reflections(self, hits: _Hits, rays: Array, chosen: Array, rows: int) -> Array:
+    def _reflections(self, hits: Hits, rays: Array, chosen: Array, rows: int) -> Array:
         """The glossy part of each pixel's radiance, traced at the (h, w) `chosen` pixels only."""
         gloss = self._property(hits, shading.GLOSS)
         shiny = gloss[chosen] > 0

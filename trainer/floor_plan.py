@@ -1,0 +1,68 @@
+"""The true floor plan of a rendered home, as its scene stores it: metres, x and y level, z up."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from sccm.base.files import read_stamped
+from sccm.geometry.sphere import Array
+from sccm.trainer import scenes
+
+Point = tuple[float, float]
+OpeningKind = Literal["door", "archway", "shut door", "window"]
+
+
+@dataclass(frozen=True)
+class Room:
+    kind: str  # living, bedroom, kitchen, bathroom, hall or workroom
+    storey: int
+    polygon: list[Point]  # the inner faces of its walls, anticlockwise
+    floor: float
+    ceiling: float
+
+    @property
+    def walls(self) -> Array:
+        """(n, 2, 2): the two ends of each wall."""
+        corners = np.array(self.polygon)
+        return np.stack([corners, np.roll(corners, -1, 0)], 1)
+
+
+@dataclass(frozen=True)
+class Opening:
+    kind: OpeningKind
+    rooms: tuple[int, int | None]  # None is outdoors, or a cupboard
+    ends: tuple[Point, Point]  # on the wall's centre line
+    bottom: float
+    top: float
+
+    @property
+    def passable(self) -> bool:
+        return self.kind in ("door", "archway")
+
+
+@dataclass(frozen=True)
+class FloorPlan:
+    rooms: list[Room]
+    openings: list[Opening]
+    wall_thickness: float
+    view_rooms: list[int | None] = field(default_factory=list)  # where each view stands; None is outdoors
+    links: list[tuple[int, int]] = field(default_factory=list)  # the views that a tour would join
+
+    def stored(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def read_floor_plan(scene_folder: Path) -> FloorPlan | None:
+    """None for a scene that is not a home."""
+    stored = read_stamped(scene_folder / scenes.MANIFEST, "scene", scenes.VERSION).get("floor_plan")
+    if stored is None:
+        return None
+    return FloorPlan(
+        [Room(**room) for room in stored["rooms"]],
+        [Opening(**opening) for opening in stored["openings"]],
+        stored["wall_thickness"],
+        stored["view_rooms"],
+        [(a, b) for a, b in stored["links"]],
+    )
