@@ -3,6 +3,7 @@ PORT ?= 8000
 PRECISION ?= fp32
 MODEL ?=
 ARGS ?=
+GPU_EDITION ?= datacentre
 
 BIN := .venv/bin
 SCCM := $(BIN)/sccm
@@ -16,6 +17,8 @@ FAST_CPU := $(if $(shell grep -m1 -os avx512_bf16 /proc/cpuinfo),[openvino])
 FOR_MODEL := .venv/$(if $(filter-out %.onnx %.engine,$(lastword $(MODEL))),.whole,.base)
 FOR_ONNX := $(if $(filter fp32,$(PRECISION)),$(FOR_MODEL),.venv/.whole)
 HAS_GPU ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo yes)
+# The data-centre edition of TensorRT needs a GPU to build. That for RTX does not.
+EDITION ?= $(if $(HAS_GPU),datacentre,rtx)
 # pycolmap has no wheel for Linux on Arm, so there the images are emulated.
 DOCKER_BUILD := docker build --platform linux/amd64
 STAMPS := $(addprefix .venv/.,base whole train paper bench dev)
@@ -23,7 +26,7 @@ PARTS := base benchmarks export geometry model runtime samples server trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve test pytest lint test-gpu install-gpu assets train weights ablation export-onnx export-trt bench \
+.PHONY: serve test pytest lint test-gpu install-gpu install-rtx assets train weights ablation export-onnx export-trt bench \
 	ready paper-check docker docker-gpu browser
 
 serve: $(FOR_MODEL)
@@ -33,7 +36,7 @@ serve: $(FOR_MODEL)
 test:
 	@$(MAKE) --no-print-directory -j2 lint pytest
 
-pytest: .venv/.dev browser
+pytest: .venv/.dev .venv/.rtx browser
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 # mypy cannot follow setuptools' package-dir, so it reads a tree of links laid out as installed.
@@ -41,7 +44,7 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@rm -rf build/typed && mkdir -p build/typed/sccm
-	@for path in sccm/*.py sccm/cli $(PARTS); do ln -s ../../../$$path build/typed/sccm/; done
+	@for path in sccm/*.py sccm/cli sccm/compat $(PARTS); do ln -s ../../../$$path build/typed/sccm/; done
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p sccm
 
 # The viewer's tests drive a real Chromium, and are skipped without one.
@@ -55,6 +58,8 @@ test-gpu: .venv/.dev install-gpu
 	$(BIN)/pytest -m gpu $(ARGS)
 
 install-gpu: .venv/.gpu
+
+install-rtx: .venv/.rtx
 
 assets: .venv/.train
 	$(SCCM) data assets
@@ -80,21 +85,22 @@ ablation: .venv/.train
 export-onnx: $(FOR_ONNX)
 	$(SCCM) export onnx $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.onnx
 
-export-trt: $(FOR_MODEL) $(if $(HAS_GPU),.venv/.gpu)
-	$(SCCM) export trt $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.engine
+export-trt: $(FOR_MODEL) .venv/$(if $(filter rtx,$(EDITION)),.rtx,.gpu)
+	@$(SCCM) export trt --edition $(EDITION) $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.engine
 
 bench: .venv/.bench
 	$(SCCM) bench speed $(MODEL_FLAG) $(ARGS)
 	$(SCCM) bench priors
 
-paper-check: .venv/.paper
+paper-check: .venv/.paper .venv/.rtx
 	$(SCCM) bench paper $(ARGS)
 
 docker:
 	$(DOCKER_BUILD) -f docker/Dockerfile -t sccm-server $(if $(BASE),--build-arg BASE=$(BASE)) .
 
 docker-gpu:
-	$(DOCKER_BUILD) -f docker/Dockerfile.gpu -t sccm-server-gpu $(if $(GPU_BASE),--build-arg BASE=$(GPU_BASE)) .
+	$(DOCKER_BUILD) -f docker/Dockerfile.gpu -t sccm-server-gpu --build-arg EDITION=$(GPU_EDITION) \
+		--build-arg PRECISION=$(PRECISION) $(if $(GPU_BASE),--build-arg BASE=$(GPU_BASE)) .
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -109,6 +115,11 @@ $(STAMPS): $(DECLARED) | $(BIN)/pip
 	@echo "Installing into .venv"
 	$(PIP) -e "$(WHAT)"
 	@if [ -e .venv/.gpu ]; then rm .venv/.gpu && $(MAKE) -o .venv/.base .venv/.gpu; fi
+	@touch $@
+
+# Wheels only: NVIDIA's source packages download from elsewhere while they build.
+.venv/.rtx: requirements/rtx.txt | $(BIN)/pip $(if $(filter test pytest,$(MAKECMDGOALS)),.venv/.dev)
+	$(PIP) --only-binary :all: -r requirements/rtx.txt
 	@touch $@
 
 # onnxruntime and onnxruntime-gpu write the same folder, so both go before the GPU one comes.

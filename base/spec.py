@@ -19,14 +19,18 @@ class ModelSpec:
     guided: bool  # matching takes an epipole, and answers in both directions
     align_rows: tuple[int, ...]  # the resolutions of the aligner graphs
     guided_align: bool = False  # they take a guide, which those of export format 1 do not
+    layout_rows: int = 0  # of the layout graph's input; 0 for a model without the graphs for single panoramas
 
     @property
     def graphs(self) -> list[str]:
-        return ["encode", "match", *(f"align{rows}" for rows in self.align_rows)]
+        single = ("layout", "describe") if self.layout_rows else ()
+        return ["encode", "match", *(f"align{rows}" for rows in self.align_rows), *single]
 
     def outputs(self, graph: str) -> list[str]:
         if graph == "encode":
             return [f"feature{index}" for index in range(self.features)]
+        if graph in ("layout", "describe"):
+            return ["log_depth", "columns"] if graph == "layout" else ["descriptors"]
         return ["rays" if graph == "match" else "flow", "certainty"]
 
     def completed(self, graph: str, inputs: dict[str, Array]) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""The `paper` preset from end to end with random weights: a training step, an export, a request."""
+"""The `paper` preset from end to end over DINOv2-Large: a training step, an export, its engines, a request."""
 
 import json
 import multiprocessing
@@ -12,9 +12,9 @@ from sccm import samples
 from sccm.base.errors import SccmError
 from sccm.base.machine import peak_megabytes
 from sccm.benchmarks.local_server import local_server, multipart
+from sccm.runtime.backends.cuda import installed_edition
 
 _ONE_STEP = (
-    "model.dinov2=random",
     "steps=1",
     "batch=1",
     "validation_pairs=1",
@@ -39,10 +39,19 @@ def _export(folder: Path, _: Sequence[str]) -> float:
     return peak_megabytes()
 
 
+def _build(folder: Path, _: Sequence[str]) -> float:
+    from sccm.base.progress import say
+    from sccm.export.tensorrt import build_engines
+    from sccm.runtime.exports import Export
+
+    say(build_engines(Export.read(folder / "paper.onnx"), folder / "paper.engine").describe())
+    return peak_megabytes()
+
+
 def measure(folder: Path, overrides: Sequence[str] = ()) -> dict[str, dict[str, Any]]:
     """Each part has a fresh process, so that its peak memory is its own."""
-    rows = {}
-    for name, work in (("render, step, validate, save", _train), ("export and compare", _export)):
+    rows, parts = {}, {"render, step, validate, save": _train, "export and compare": _export}
+    for name, work in (parts | ({"build the engines": _build} if installed_edition() else {})).items():
         start = time.perf_counter()
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             peak = pool.submit(work, folder, overrides).result()

@@ -7,8 +7,9 @@ import numpy as np
 from sccm import samples
 from sccm.base.errors import InputError, ModelError
 from sccm.base.spec import Backend
+from sccm.geometry import cylinder
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, degrees_between, unit
+from sccm.geometry.sphere import Array, degrees_between, resize, unit
 from sccm.runtime.matching import stages
 from sccm.runtime.reading.reader import read_panorama
 
@@ -62,6 +63,11 @@ def record(reference: Backend) -> list[Call]:
         warp = stages.align(
             recorder, a, b, warp, rows, motion=Motion(truth.rotation, unit(truth.translation))
         )
+    if spec.layout_rows:
+        recorder.run("layout", {"image": resize(a, spec.layout_rows)[None]})
+        recorder.run(
+            "describe", {"strip": cylinder.unroll(a, cylinder.STRIP_CELLS, 0, cylinder.STRIP_SHAPE)[None]}
+        )
     return recorder.calls
 
 
@@ -84,7 +90,7 @@ def compare(calls: list[Call], candidate: Backend, precision: str, what: str) ->
                 f"{what}: the {graph} graph gives non-finite values. Check the weights, or use fp32."
             )
         measured = {}
-        if graph == "encode":
+        if graph in ("encode", "layout", "describe"):
             measured["relative"] = max(
                 np.std(x - y) / (np.std(x) + 1e-9) + abs(np.mean(x - y))
                 for x, y in zip(expected, found, strict=True)
@@ -100,7 +106,7 @@ def compare(calls: list[Call], candidate: Backend, precision: str, what: str) ->
             if value > getattr(limits, name):
                 raise ModelError(
                     f"{what}: the {graph} graph strays from the reference ({name} {value:.3g}, "
-                    f"limit {getattr(limits, name)}), so nothing was written."
+                    f"limit {getattr(limits, name)}), so it is refused."
                     + " Use fp32."
                     * (precision != "fp32")
                 )

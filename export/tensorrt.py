@@ -1,39 +1,61 @@
 """From ONNX graphs to checked TensorRT engines. Needs no torch."""
 
 import contextlib
+import os
 import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from sccm.base.errors import InputError, ModelError
 from sccm.base.files import cache_folder, write_bytes
 from sccm.base.progress import say
 from sccm.export import parity
-from sccm.runtime.backends.cuda import Gpu, explained
+from sccm.runtime.backends.cuda import Gpu, TensorRT, check_edition, explained, has_gpu
 from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.backends.tensorrt import TensorRTBackend
 from sccm.runtime.exports import ENGINE, Export, graph_path
 
 
+@dataclass(frozen=True)
+class Parsed:
+    builder: Any
+    network: Any
+    parser: Any  # it owns the network's weights
+
+
 @explained("building an engine")
-def _build(gpu: Gpu, graph: Path, precision: str, timings: Path) -> bytes:
-    trt = gpu.trt
-    builder = trt.Builder(gpu.logger)
-    # The graph's own types decide the precision, on TensorRT 10 and 11 alike.
+def parse(tensorrt: TensorRT, graph: Path) -> Parsed:
+    trt = tensorrt.trt
+    builder = trt.Builder(tensorrt.logger)
+    # The graph's own types decide the precision, in every edition and version.
     network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
-    parser = trt.OnnxParser(network, gpu.logger)
+    parser = trt.OnnxParser(network, tensorrt.logger)
     if not parser.parse_from_file(str(graph)):
         reasons = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
         raise ModelError(f"TensorRT cannot parse {graph}: {reasons}")
-    config = builder.create_builder_config()
-    config.clear_flag(trt.BuilderFlag.TF32)  # it would round coordinates to 10 bits in matrix products
-    for known in (timings.read_bytes() if timings.exists() else b"", b""):
+    return Parsed(builder, network, parser)
+
+
+@explained("building an engine")
+def _build(tensorrt: TensorRT, graph: Path, precision: str) -> bytes:
+    parsed, timings = parse(tensorrt, graph), cache_folder() / "tensorrt-timings.cache"
+    config, times_kernels = parsed.builder.create_builder_config(), tensorrt.edition == "datacentre"
+    config.clear_flag(
+        tensorrt.trt.BuilderFlag.TF32
+    )  # it would round coordinates to 10 bits in matrix products
+    for known in (timings.read_bytes() if timings.exists() else b"", b"") if times_kernels else ():
         cache = config.create_timing_cache(known)
         if cache is not None and config.set_timing_cache(cache, ignore_mismatch=False):
             break
-    engine = builder.build_serialized_network(network, config)
+    if isinstance(tensorrt, Gpu) and not times_kernels and tensorrt.identity()["compute_capability"] == "7.5":
+        config.num_compute_capabilities = 1  # the portable default leaves Turing out
+        config.set_compute_capability(tensorrt.trt.ComputeCapability.SM75, 0)
+    engine = parsed.builder.build_serialized_network(parsed.network, config)
     if engine is None:
         raise ModelError(f"TensorRT cannot build {graph} in {precision}; its log above says why.")
-    write_bytes(timings, bytes(config.get_timing_cache().serialize()))
+    if times_kernels:
+        write_bytes(timings, bytes(config.get_timing_cache().serialize()))
     return bytes(engine)
 
 
@@ -52,29 +74,44 @@ def check_request(out: Path, precision: str) -> None:
     parity.check_precision(precision)
 
 
-def build_engines(source: Export, out: Path, precision: str = "fp32") -> Export:
-    """Build engines beside `out`, but keep them only if they agree with the FP32 `source` on the CPU."""
+def builder_for(edition: str = "auto") -> TensorRT:
+    """A `Gpu` if there is one. Without, only the edition for RTX can build."""
+    check_edition(edition)
+    return Gpu(edition) if edition == "datacentre" or has_gpu() else TensorRT("rtx")
+
+
+def build_engines(source: Export, out: Path, precision: str = "fp32", edition: str = "auto") -> Export:
+    """Build engines beside `out`. On a GPU they are kept only if they agree with the FP32 `source` on the CPU."""
     check_request(out, precision)
     if source.precision != "fp32":
         raise InputError(
             f"{source.path} is {source.precision}. Engines are built from, and checked against, fp32."
         )
-    gpu = Gpu()
-    with contextlib.closing(OnnxRuntimeBackend(source)) as on_cpu:
-        calls = parity.record(on_cpu)
+    tensorrt = builder_for(edition)
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=out.parent) as folder:
         draft = Path(folder) / out.name
         for name in source.spec.graphs:
-            say(f"Building the {name} engine; the first build can take minutes")
+            say(
+                f"Building the {name} engine"
+                + "; the first build can take minutes" * (tensorrt.edition != "rtx")
+            )
             graph = source.graph(name)
             if precision == "fp16":
                 graph = _halved(graph, Path(folder) / f"{name}.onnx")
-            engine = _build(gpu, graph, precision, cache_folder() / "tensorrt-timings.cache")
-            graph_path(draft, name).write_bytes(engine)
-        export = Export.of_files(draft, source.spec, precision, source.checkpoint_sha256)
+            graph_path(draft, name).write_bytes(_build(tensorrt, graph, precision))
+        details = {
+            "built_with": tensorrt.identity(),
+            "onnx": Path(os.path.relpath(source.path.resolve(), out.parent.resolve())).as_posix(),
+            "onnx_sha256": source.graph_sha256,
+        }
+        export = replace(
+            Export.of_files(draft, source.spec, precision, source.checkpoint_sha256), details=details
+        )
+        if not isinstance(tensorrt, Gpu):
+            return export.publish(out, has_been_run=False)
+        with contextlib.closing(OnnxRuntimeBackend(source)) as on_cpu:
+            calls = parity.record(on_cpu)
         with contextlib.closing(TensorRTBackend(export)) as backend:
             differences = parity.compare(calls, backend, precision, "TensorRT against ONNX")
-        return export.publish(
-            out, parity=differences, built_with=gpu.identity(), onnx_sha256=source.graph_sha256
-        )
+        return export.publish(out, has_been_run=True, parity=differences)

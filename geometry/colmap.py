@@ -4,10 +4,13 @@ import zlib  # noqa: F401  # loaded after pycolmap, it makes Pillow abort when s
 from typing import Any
 
 import numpy as np
-import pycolmap
 
 from sccm.geometry.rigid import Pose
+from sccm.geometry.signals import handlers_kept
 from sccm.geometry.sphere import Array, to_uv
+
+with handlers_kept():
+    import pycolmap
 
 __all__ = ["camera", "cloud_of", "pixels_of", "poses_of", "pycolmap", "rigid_of"]
 

@@ -18,7 +18,7 @@ from sccm.model.config import CompactConfig, ModelConfig, PaperConfig
 from sccm.model.interface import Network
 from sccm.model.presets import build
 
-VERSION = 2
+VERSION = 3
 _TRAINING = "training/"
 
 

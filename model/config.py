@@ -45,6 +45,14 @@ class NarrowCoarseConfig(CoarseConfig):
     gate_width: PositiveInt = 64
 
 
+class LayoutConfig(Section):
+    """The parts that look at one panorama alone: its layout, and its descriptors for wide baselines."""
+
+    rows: Annotated[int, Field(gt=0, multiple_of=64)] = 320
+    width: Annotated[int, Field(gt=0, multiple_of=8)] = 96
+    descriptor_width: PositiveInt = 96
+
+
 class CompactConfig(Section):
     preset: Literal["compact"] = "compact"
     rows: Annotated[int, Field(gt=0, multiple_of=64)] = 256  # the aligner also runs at twice this
@@ -52,6 +60,7 @@ class CompactConfig(Section):
     refiner_width: PositiveInt = 64
     refiner_steps: PositiveInt = 2
     aligner_width: Annotated[int, Field(gt=0, multiple_of=4)] = 64
+    layout: LayoutConfig | None = None
 
 
 class PaperConfig(Section):

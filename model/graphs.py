@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from sccm.base.spec import ALIGN_MARGIN, ModelSpec
 from sccm.geometry.sphere import Array
 from sccm.model.compact.aligner import Aligner, Canvas
+from sccm.model.compact.network import CompactNetwork
 from sccm.model.config import CompactConfig
 from sccm.model.interface import Network
 
@@ -52,10 +53,32 @@ class _Align(nn.Module):
         return found.flow, found.certainty[..., 0].sigmoid()
 
 
+class _Layout(nn.Module):
+    def __init__(self, network: CompactNetwork) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        maps = self.network.lay_out(image.float())
+        return maps.depth, maps.columns
+
+
+class _Describe(nn.Module):
+    def __init__(self, network: CompactNetwork) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, strip: Tensor) -> tuple[Tensor]:
+        return (self.network.describe_strip(strip.float()),)
+
+
 def spec_of(network: Network) -> ModelSpec:
     config, compact = network.config, isinstance(network.config, CompactConfig)
     align_rows = (config.rows, 2 * config.rows) if compact else ()
-    return ModelSpec(config.preset, config.rows, network.feature_count, compact, align_rows, compact)
+    layout_rows = config.layout.rows if isinstance(config, CompactConfig) and config.layout else 0
+    return ModelSpec(
+        config.preset, config.rows, network.feature_count, compact, align_rows, compact, layout_rows
+    )
 
 
 def graphs_of(network: Network) -> dict[str, Graph]:
@@ -70,6 +93,10 @@ def graphs_of(network: Network) -> dict[str, Graph]:
         graphs[f"align{rows}"] = Graph(
             _Align(network.aligner, rows), ["a", "laid_over", "prior", "guide"], spec.outputs(f"align{rows}")
         )
+    if spec.layout_rows:
+        assert isinstance(network, CompactNetwork)
+        graphs["layout"] = Graph(_Layout(network), ["image"], spec.outputs("layout"))
+        graphs["describe"] = Graph(_Describe(network), ["strip"], spec.outputs("describe"))
     return graphs
 
 

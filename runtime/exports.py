@@ -9,7 +9,7 @@ from sccm.base.errors import ModelError
 from sccm.base.files import read_stamped, sha256, stamp, write_json
 from sccm.base.spec import ModelSpec
 
-VERSION = 2
+VERSION = 3
 ONNX, ENGINE = ".onnx", ".engine"
 
 
@@ -36,8 +36,14 @@ class Export:
 
     def describe(self) -> str:
         files = ", ".join(self.graph(name).name for name in self.spec.graphs)
+        wrote = f"Wrote {files} and {sidecar_path(self.path).name} to {self.path.parent}."
+        if not self.details.get("has_been_run", True):
+            return (
+                f"{wrote}\nThese engines were built without a GPU and have not been run. "
+                "Their first load on a GPU compares them with the ONNX, so keep that beside them."
+            )
         return (
-            f"Wrote {files} and {sidecar_path(self.path).name} to {self.path.parent}. On the sample pair, "
+            f"{wrote} On the sample pair, "
             f"the median difference from the reference is {self.details['parity']['median_degrees']:.1g} degrees."
         )
 

@@ -1,11 +1,14 @@
 """The one matching pipeline: from two pictures to the result that the user gets."""
 
+import ctypes
+import os
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from sccm.base.errors import InputError
+from sccm.base.errors import InputError, UnavailableError
 from sccm.base.spec import Backend
 from sccm.geometry.sphere import Array
 from sccm.runtime.blas import one_blas_thread
@@ -84,12 +87,23 @@ class Pipeline:
     """A backend, and a thread on which B is decoded while A is."""
 
     def __init__(self, backend: Backend) -> None:
-        self.backend = backend
+        self.backend, self._process, self._is_closed = backend, os.getpid(), False
         self._reader = ThreadPoolExecutor(thread_name_prefix="sccm-read")
+        _open_pipelines.add(self)
+
+    def _check_usable(self) -> None:
+        if os.getpid() != self._process:
+            raise UnavailableError(
+                "This Matcher was made before a fork, and its threads are gone. Make one in each process, "
+                "and start the processes with multiprocessing's 'spawn' or 'forkserver' method."
+            )
+        if self._is_closed:
+            raise UnavailableError("This Matcher has been closed. Make a new one.")
 
     def read(
         self, image: Source, mask: Source | None, side: str, options: Options, detail: bool = True
     ) -> View:
+        self._check_usable()
         spec = self.backend.spec
         rows = spec.rows if options.quality == "fast" else spec.picture_rows
         names = name_of(image, f"image_{side}"), name_of(mask, f"mask_{side}")
@@ -112,6 +126,7 @@ class Pipeline:
     def read_pair(
         self, images: tuple[Source, Source], masks: tuple[Source | None, Source | None], options: Options
     ) -> tuple[View, View]:
+        self._check_usable()
         # One open file or PIL image cannot be read by two threads at once.
         if any(
             one is other and one is not None
@@ -139,5 +154,18 @@ class Pipeline:
         return match_views(a, b, options, watch, points_a)
 
     def close(self) -> None:
-        self._reader.shutdown()
-        self.backend.close()
+        if os.getpid() == self._process and not self._is_closed:
+            self._is_closed = True
+            self._reader.shutdown()
+            self.backend.close()
+
+
+def _abandon_inherited() -> None:
+    """Freeing a backend joins its threads, which a forked child does not have. So it is never freed there."""
+    for pipeline in _open_pipelines:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(pipeline.backend))
+
+
+_open_pipelines = weakref.WeakSet[Pipeline]()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_abandon_inherited)

@@ -14,6 +14,7 @@ from sccm.export import parity, ready
 from sccm.model.shipped import READY, SHIPPED
 from sccm.runtime import backends
 from sccm.runtime.backends.cuda import Gpu
+from sccm.runtime.backends.tensorrt import edition_of
 from sccm.runtime.exports import ENGINE, ONNX, Export
 
 ModelPath = str | os.PathLike[str] | None
@@ -89,29 +90,60 @@ def as_engine(source: Export, precision: str = "fp32", retry: bool = True) -> Ex
     return bakes.cached([source.graph_sha256, precision, Gpu().identity()], "model.engine", build)
 
 
-def _checked_cuda(export: Export, threads: int | None) -> Backend:
-    """At its first start with these graphs, it is compared with the CPU."""
-    backend = backends.open_backend(export, "cuda", threads)
-    import onnxruntime
+def as_onnx(model: ModelPath) -> Export:
+    """As `as_export`, but for an engine, the ONNX export that it was built from."""
+    export = as_export(model)
+    if export.path.suffix == ONNX:
+        return export
+    beside, wanted = export.path.with_suffix(ONNX), export.details.get("onnx_sha256")
+    places = [beside, export.path.parent / export.details.get("onnx", beside.name)]
+    for place in [*places, *[None] * (export.checkpoint_sha256 == sha256(SHIPPED))]:
+        with contextlib.suppress(ModelError):
+            if (found := as_export(place)).graph_sha256 == wanted:
+                return found
+    raise ModelError(
+        f"{export.path} needs the ONNX export that it was built from. Copy its files to {beside}."
+    )
 
-    passed = bakes.folder_of([export.graph_sha256, "cuda", onnxruntime.__version__]) / "passed"
+
+def _checked_once(
+    backend: Backend, export: Export, machine: object, what: str, threads: int | None
+) -> Backend:
+    """At its first start with these graphs on this `machine`, it is compared with the ONNX on the CPU."""
+    passed = bakes.folder_of([export.graph_sha256, backend.name, machine]) / "passed"
     with contextlib.ExitStack() as on_failure:
         on_failure.callback(backend.close)
         if not passed.exists():
-            with contextlib.closing(backends.open_backend(export, "cpu", threads)) as on_cpu:
+            source = export if export.path.suffix == ONNX else as_onnx(export.path)
+            with contextlib.closing(backends.open_backend(source, "cpu", threads)) as on_cpu:
                 calls = parity.record(on_cpu)
             try:
-                parity.compare(calls, backend, export.precision, "CUDA against the CPU")
+                parity.compare(calls, backend, export.precision, f"{what} against the CPU")
             except SccmError:
                 raise
             except Exception as error:  # ONNX Runtime's exceptions share no other base
                 raise UnavailableError(
-                    f"CUDA started, but does not run ({error}). Free some GPU memory."
+                    f"{what} started, but does not run ({error}). Free some GPU memory."
                 ) from error
             with contextlib.suppress(OSError):
                 write_bytes(passed, b"")
         on_failure.pop_all()
     return backend
+
+
+def _checked_cuda(export: Export, threads: int | None) -> Backend:
+    backend = backends.open_backend(export, "cuda", threads)
+    import onnxruntime
+
+    return _checked_once(backend, export, onnxruntime.__version__, "CUDA", threads)
+
+
+def _checked_engine(engine: Export, threads: int | None) -> Backend:
+    """One that was built on this GPU has been compared already."""
+    backend = backends.open_backend(engine, "tensorrt")
+    here = Gpu(edition_of(engine)).identity()
+    is_from_here = engine.details.get("built_with", here) == here
+    return backend if is_from_here else _checked_once(backend, engine, here, "TensorRT", threads)
 
 
 def open_model(
@@ -126,15 +158,17 @@ def open_model(
     if export.path.suffix == ONNX and backend == "auto":
         with backends.passing_over("tensorrt"):
             engine = as_engine(export, precision, retry=False)
-            return engine, backends.open_backend(engine, "tensorrt")
+            return engine, _checked_engine(engine, threads)
         with backends.passing_over("cuda"):
             return export, _checked_cuda(export, threads)
         return export, backends.open_on_cpu(export, threads)
     if export.path.suffix == ONNX and backend == "tensorrt":
         export = as_engine(export, precision)
-    return export, _checked_cuda(export, threads) if backend == "cuda" else backends.open_backend(
-        export, backend, threads
-    )
+    if export.path.suffix == ENGINE and backend in ("auto", "tensorrt"):
+        return export, _checked_engine(export, threads)
+    if backend == "cuda":
+        return export, _checked_cuda(export, threads)
+    return export, backends.open_backend(export, backend, threads)
 
 
 def open_for_evaluation(

@@ -1,10 +1,6 @@
-"""Import paths of earlier releases. Each gives the very module that now holds its names."""
+"""Where the names of earlier releases now live."""
 
-import importlib
-import sys
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
-from types import ModuleType
+from sccm.compat.forwarding import Forwarding
 
 _FOLDERS = {
     "sccm.base": "errors files machine progress spec tables",
@@ -17,12 +13,17 @@ MOVED = {"sccm.model.network": "sccm.model.presets"} | {
     for folder, names in _FOLDERS.items()
     for name in names.split()
 }
+# In a module, old or living: the names that it has lost, as "new" or "other.module:new".
+NAMES = {
+    "sccm.export.compatibility": {
+        "MAX_RANK": "sccm.compat.operators:MAX_RANK",
+        "OPERATORS": "sccm.compat.operators:OPERATORS",
+    },
+}
+# In a living module's classes and functions: the old names of attributes and keyword arguments.
+MEMBERS: dict[str, dict[str, dict[str, str]]] = {}
 
 
-class Forwarder(MetaPathFinder, Loader):
-    def find_spec(self, fullname: str, path: object, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(fullname, self) if fullname in MOVED else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        # The import system returns whatever stands in sys.modules afterwards.
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+class Forwarder(Forwarding):
+    def __init__(self) -> None:
+        super().__init__(MOVED, NAMES, MEMBERS)

@@ -13,7 +13,7 @@ from sccm.base.files import stamp, write_json
 from sccm.base.progress import track
 from sccm.geometry.sphere import share_of
 from sccm.matcher import Matcher
-from sccm.models import ModelPath, as_export
+from sccm.models import ModelPath, as_onnx, open_model
 from sccm.runtime.collection import catalogue, cluster, outputs, pairing, video
 from sccm.runtime.collection.adjusting import adjusted_model
 from sccm.runtime.collection.crew import Crew
@@ -40,7 +40,7 @@ CONFIDENT = 0.9
 def _worker(matcher: Matcher, shelf: Shelf, crew: Crew, ray: str | None, backend: str) -> Worker:
     if ray:
         return lambda jobs: cluster.link_on_cluster(
-            ray, matcher.export, backend, shelf.options, jobs, shelf.fixtures
+            ray, matcher.export, backend, shelf.options, jobs, shelf.fixtures, open_model
         )
     linker = Linker(matcher.pipeline.backend, shelf.options, shelf.fixtures)
     return lambda jobs: crew.map(lambda job: (job[0][0], job[1][0], linker.link(*job)), jobs)
@@ -194,7 +194,7 @@ def reconstruct(
             entries, skipped = scan(out / "frames")
         if ray:  # the ONNX export is what travels, since an engine fits one kind of GPU only
             stack.enter_context(cluster.connected(ray))
-            model = as_export(model).path
+            model = as_onnx(model).path
         matcher = stack.enter_context(Matcher(model, "cpu" if ray else backend, threads=crew.threads))
         shelf, unread = read_shelf(
             entries, store, matcher.pipeline, crew, options, matcher.export.checkpoint_sha256, keypoints

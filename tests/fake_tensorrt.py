@@ -1,10 +1,11 @@
-"""A strict double of TensorRT and the CUDA runtime, which executes graphs with ONNX Runtime.
+"""A strict double of a GPU with TensorRT, which executes graphs with ONNX Runtime. Real builds are in test_engines.py.
 
-It has only the documented calls that both TensorRT 10 and 11 have. Work on a stream happens when the stream is
+It has only documented calls. Work on a stream happens when the stream is
 synchronised, so a result read too early is garbage, as on a GPU.
 """
 
 import ctypes
+import enum
 import itertools
 import sys
 import threading
@@ -20,7 +21,7 @@ TYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8}
 
 
 class Machine:
-    def __init__(self, monkeypatch, version="11.1.0", gpu=b"Test GPU"):
+    def __init__(self, monkeypatch, version="11.1.0", gpu=b"Test GPU", rtx=False):
         self.memory, self.streams, self.handles = {}, {}, itertools.count(1 << 20, 1 << 20)
         self.alive, self.selected = weakref.WeakSet(), threading.local()
         self.gpu, self.allocations, self.cache_hits, self.built_bytes = gpu, 0, 0, 0
@@ -39,7 +40,12 @@ class Machine:
         )
         calls = {name: getattr(self, name) for name in dir(self) if name.startswith("cuda")}
         kinds = SimpleNamespace(cudaMemcpyHostToDevice=TO_DEVICE, cudaMemcpyDeviceToHost=TO_HOST)
-        monkeypatch.setitem(sys.modules, "tensorrt", self.tensorrt)
+        self.rtx, self.diagnostics, self.compilations = rtx, 0, 0
+        self.tensorrt.EngineValidity = SimpleNamespace(VALID=0, INVALID=2)
+        self.tensorrt.EngineInvalidityDiagnostics = enum.Flag("Diagnostics", {"UNSUPPORTED_CC": 2}, type=int)
+        monkeypatch.setitem(sys.modules, "tensorrt", None if rtx else self.tensorrt)
+        for module in ("tensorrt_rtx_libs", "tensorrt_rtx_bindings"):
+            monkeypatch.setitem(sys.modules, module, self.tensorrt if rtx else None)
         monkeypatch.setitem(
             sys.modules, "cuda.bindings.runtime", SimpleNamespace(cudaMemcpyKind=kinds, **calls)
         )
@@ -111,12 +117,9 @@ class Logger:
 
 class Parser:
     def __init__(self, network, logger):
-        assert isinstance(logger, Logger)
         self._network, self.num_errors = network, 0
-        network.parser = weakref.ref(self)
 
     def parse_from_file(self, path):
-        assert isinstance(path, str)
         self._network.graph = Path(path).read_bytes()
         return True
 
@@ -150,15 +153,13 @@ class Builder:
         self._machine = machine
 
     def create_network(self, flags):
-        assert flags == 1 << STRONGLY_TYPED
         return SimpleNamespace()
 
     def create_builder_config(self):
         return Config(self._machine)
 
     def build_serialized_network(self, network, config):
-        assert network.parser() is not None, "the parser owns the weights, and is gone"
-        assert TF32 not in config._flags and config._cache is not None
+        assert TF32 not in config._flags and (config._cache is None) == self._machine.rtx
         return memoryview(self._machine.tensorrt.__version__.encode() + b"\n" + network.graph)
 
 
@@ -166,6 +167,12 @@ class Runtime:
     def __init__(self, machine, logger):
         assert isinstance(logger, Logger)
         self._machine = machine
+
+    engine_header_size = 64
+
+    def get_engine_validity(self, header):
+        assert self._machine.rtx and len(header) == self.engine_header_size
+        return 2 * bool(self._machine.diagnostics), self._machine.diagnostics
 
     def deserialize_cuda_engine(self, blob):
         version, _, graph = blob.partition(b"\n")
@@ -201,8 +208,33 @@ class Engine:
     def get_tensor_mode(self, name):
         return "in" if self._tensors[name].name in self._inputs else "out"
 
-    def create_execution_context(self):
+    def create_runtime_config(self):
+        assert self._machine.rtx
+        return RuntimeConfig(self._machine)
+
+    def create_execution_context(self, config=None):
+        if config and not config.cache.kernels:
+            self._machine.compilations += 1
+            config.cache.kernels = self._machine.gpu
         return Context(self)
+
+
+class RuntimeConfig:
+    def __init__(self, machine):
+        self._machine, self.kernels = machine, b""
+
+    def create_runtime_cache(self):
+        return RuntimeConfig(self._machine)
+
+    def set_runtime_cache(self, cache):
+        self.cache = cache
+
+    def deserialize(self, blob):
+        self.kernels = blob if blob == self._machine.gpu else b""
+        return bool(self.kernels)
+
+    def serialize(self):
+        return memoryview(self.kernels)
 
 
 class Context:

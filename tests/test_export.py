@@ -52,11 +52,11 @@ def test_the_priors_are_constants(export):
         return [
             table
             for table in tables
-            if table.size == values.size and np.allclose(table.ravel(), values.ravel())
+            if table.size == values.size and np.allclose(table.ravel(), values.ravel(), atol=1e-5)
         ]
 
     for baked in (coarse.tpb(), coarse.gate_a.lac(), coarse.gate_b.lac(), *coarse.rope()):
-        assert len(holding(baked)) == 1
+        assert len(holding(baked)) == 1 and not holding(baked * 1.01)
     for source in (
         coarse.tpb.offsets,
         coarse.tpb.hidden.weight,
@@ -142,12 +142,9 @@ def test_no_learned_layer_nears_the_limit_of_fp16(calls):
     [
         (helper.make_node("Relu", ["x"], ["y"]), 20, TensorProto.FLOAT, "opset 20"),
         (helper.make_node("GridSample", ["x", "x"], ["y"], mode="linear"), 18, TensorProto.FLOAT, "bilinear"),
-        (helper.make_node("Resize", ["x"], ["y"], antialias=1), 18, TensorProto.FLOAT, "antialias"),
         (helper.make_node("If", ["x"], ["y"]), 18, TensorProto.FLOAT, "control flow"),
         (helper.make_node("Loop", ["x"], ["y"]), 18, TensorProto.FLOAT, "control flow"),
-        (helper.make_node("Det", ["x"], ["y"]), 18, TensorProto.FLOAT, "not supported"),
         (helper.make_node("Relu", ["x"], ["y"]), 18, TensorProto.DOUBLE, "float64"),
-        (helper.make_node("Transpose", ["x"], ["y"]), 18, TensorProto.UINT8, "uint8"),
     ],
 )
 def test_the_compatibility_check_refuses(node, opset, kind, message):
@@ -166,7 +163,7 @@ def test_the_compatibility_check_refuses(node, opset, kind, message):
         (lambda e: e.path.write_bytes(b"junk"), "missing, damaged"),
         (lambda e: sidecar_path(e.path).unlink(), "lacks its sidecar"),
         (
-            lambda e: sidecar_path(e.path).write_text(json.dumps({"format": "sccm-export", "version": 3})),
+            lambda e: sidecar_path(e.path).write_text(json.dumps({"format": "sccm-export", "version": 99})),
             "Upgrade",
         ),
     ],

@@ -121,7 +121,13 @@ def test_a_missing_extra_is_advised_without_torch_where_it_needs_none(extra, adv
 @pytest.fixture
 def make(tmp_path):
     """The Makefile with a pip and an sccm that only note their arguments."""
-    for name in ("Makefile", "pyproject.toml", "lite/setup.py", "requirements/gpu.txt"):
+    for name in (
+        "Makefile",
+        "pyproject.toml",
+        "lite/setup.py",
+        "requirements/gpu.txt",
+        "requirements/rtx.txt",
+    ):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         shutil.copy2(ROOT / name, tmp_path / name)
     (tmp_path / ".venv/bin").mkdir(parents=True)
@@ -153,7 +159,8 @@ def test_serving_installs_torch_only_for_a_checkpoint_and_training_installs_the_
 
 
 def test_exporting_an_engine_installs_the_gpu_s_packages_where_there_is_one(make):
-    assert "gpu.txt" not in make("export-trt", "HAS_GPU=")[1]
+    assert "gpu.txt" not in (log := make("export-trt", "HAS_GPU=")[1])
+    assert log.index("--only-binary :all: -r requirements/rtx.txt") < log.index("export trt --edition rtx")
     log = make("export-trt", "HAS_GPU=yes")[1]
     assert log.index("gpu.txt") < log.index("sccm export trt") and "pip" not in make("serve")[1]
 

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 import released
 import torch
+from engines import check_parsed
 from torch.nn import functional
 from transformers import Dinov2Config, Dinov2Model
 
 from sccm.base.errors import ModelError
 from sccm.benchmarks import paper
+from sccm.export.tensorrt import build_engines
 from sccm.model import checkpoint
 from sccm.model.chart import uv_of, window_offsets
 from sccm.model.config import PaperConfig
@@ -18,6 +20,7 @@ from sccm.model.paper.encoders import Dinov2
 from sccm.model.paper.network import PaperNetwork, Stages
 from sccm.model.paper.refiner import SCALES, ConvRefiner, local_correlation
 from sccm.model.paper.released import convert, import_checkpoint
+from sccm.runtime.exports import Export
 from sccm.trainer.config import load_config
 from sccm.trainer.objectives.paper import roma_loss
 
@@ -165,7 +168,12 @@ def test_a_shrunken_paper_model_trains_exports_and_serves(small_dataset, tmp_pat
     rows = paper.measure(
         tmp_path, [SHRUNKEN, "precision=fp32", f"data.folder={small_dataset}", "data.render_scenes=0"]
     )
-    assert "POST /match, warp [56, 112, 2]" in rows
+    assert "POST /match, warp [56, 112, 2]" in rows and "build the engines" in rows
+    for precision in ("fp32", "fp16"):
+        check_parsed(Export.read(tmp_path / "paper.onnx"), precision, tmp_path)
+    assert build_engines(
+        Export.read(tmp_path / "paper.onnx"), tmp_path / "half.engine", "fp16", "rtx"
+    ).path.exists()
     assert not any(
         name.startswith("frozen")
         for name in checkpoint.Checkpoint.read(tmp_path / "best.safetensors").weights

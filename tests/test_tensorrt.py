@@ -4,6 +4,7 @@ import dataclasses
 import gc
 import io
 import re
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -18,10 +19,13 @@ from sccm import Matcher, ModelError, SccmError, UnavailableError, samples
 from sccm.export import parity
 from sccm.export.tensorrt import build_engines
 from sccm.geometry.rigid import rotation_degrees
-from sccm.models import open_model
+from sccm.models import as_onnx, open_model
 from sccm.runtime import backends
 from sccm.runtime.backends.cuda import CudaError, Gpu
 from sccm.runtime.backends.tensorrt import TensorRTBackend
+from sccm.runtime.collection.cluster import Worker
+from sccm.runtime.exports import sidecar_path
+from sccm.runtime.options import Options
 
 
 @pytest.fixture
@@ -82,6 +86,64 @@ def test_an_engine_from_elsewhere_says_how_to_rebuild(machine, engine, change):
         machine.tensorrt.__version__ = "11.4.0"
     with pytest.raises(ModelError, match=r"was built with.*sccm export trt"):
         Matcher(engine.path)
+
+
+@pytest.fixture
+def unrun(export, quickly, monkeypatch, tmp_path):
+    """Engines for RTX that were built without a GPU, and the machine, which has one now."""
+    monkeypatch.setenv("SCCM_CACHE", str(tmp_path / "cache"))
+    source = shutil.copytree(export.path.parent, tmp_path / "out") / export.path.name
+    double = Machine(monkeypatch, "1.7.1", gpu=None, rtx=True)
+    built = build_engines(dataclasses.replace(export, path=source), tmp_path / "out/m.engine")
+    double.gpu = b"Test GPU"
+    return built, double
+
+
+def test_an_engine_that_was_never_run_is_compared_at_its_first_load_on_each_gpu(unrun):
+    engine, double = unrun
+    double.spoil = lambda output: output + 0.3
+    with pytest.raises(ModelError, match=r"TensorRT against the CPU.*strays"):
+        open_model(engine.path)
+    spoil, double.spoil = double.spoil, lambda output: output
+    open_model(engine.path)[1].close()
+    double.spoil, compiled = spoil, double.compilations
+    open_model(engine.path)[1].close()
+    assert double.compilations - compiled == len(engine.spec.graphs) - 1  # the one that ran kept its kernels
+    double.gpu = b"Other GPU"
+    with pytest.raises(ModelError, match="strays"):
+        open_model(engine.path)
+    gc.collect()
+    assert not double.leaks()
+
+
+def test_an_engine_for_rtx_says_why_it_cannot_be_loaded_or_checked(unrun):
+    engine, double = unrun
+    double.diagnostics = 2
+    with pytest.raises(ModelError, match="not built for this kind of GPU"):
+        open_model(engine.path)
+    double.diagnostics = 0
+    engine.path.with_name("model.onnx").unlink()
+    assert as_onnx(engine.path).graph_sha256 == engine.details["onnx_sha256"]  # the shipped one needs no copy
+    dataclasses.replace(engine, checkpoint_sha256="of another").publish(engine.path)
+    with pytest.raises(ModelError, match="needs the ONNX export that it was built from"):
+        open_model(engine.path)
+
+
+def test_a_ray_worker_builds_and_checks_its_own_engine(machine, export, quickly):
+    paths = [sidecar_path(export.path), *map(export.graph, export.spec.graphs)]
+    files = {path.name: path.read_bytes() for path in paths}
+    machine.spoil = lambda output: output + 0.3
+    with pytest.raises(ModelError, match="strays"):
+        Worker(files, export.path.name, "tensorrt", Options(), None, open_model)
+    machine.spoil, opened = lambda output: output, []
+
+    def opener(*arguments):
+        opened.extend(open_model(*arguments))
+        return opened
+
+    Worker(files, export.path.name, "tensorrt", Options(), None, opener)
+    assert opened[1].name == "tensorrt"
+    opened[1].close()
 
 
 def test_running_out_of_memory_frees_everything(machine, engine):
@@ -232,9 +294,11 @@ def test_a_cuda_provider_that_fails_is_passed_over(cuda, export, calls, capsys, 
         open_model(export.path, "cuda")
 
 
-def test_without_a_gpu_the_command_says_what_is_missing(export, tmp_path, monkeypatch):
+def test_without_a_gpu_the_data_centre_edition_says_what_is_missing(export, tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
-    done = sccm("export", "trt", "--model", export.path, "-o", tmp_path / "m.engine")
+    done = sccm(
+        "export", "trt", "--model", export.path, "-o", tmp_path / "m.engine", "--edition", "datacentre"
+    )
     assert done.returncode == 1 and "make install-gpu" in done.stderr
 
 

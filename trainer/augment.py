@@ -140,3 +140,32 @@ def photograph(rng: Generator, shots: list[Shot]) -> None:
             encoded = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(35, 90))])[1]
             image = cv2.imdecode(encoded, cv2.IMREAD_COLOR)
         shot.image = image
+
+
+def tone_map(rng: Generator, shot: Shot) -> None:
+    """What real-estate photographs get: shadows lifted and local contrast raised, or else left very dark."""
+    choice = rng.random()
+    if choice < 0.35:
+        surround = resize(
+            cv2.GaussianBlur(resize(shot.image, 32), (0, 0), rng.uniform(0.7, 3)), len(shot.image)
+        )
+        flattening, gain = rng.uniform(0.2, 0.7), rng.uniform(1, 1.6)
+        level = (1 - gain * (1 - flattening)) * surround.mean() + rng.uniform(0, 40)
+        shot.image = cv2.addWeighted(shot.image, gain, surround, -gain * flattening, level)
+    elif choice < 0.45:
+        shot.image = cv2.LUT(
+            shot.image, (255 * np.linspace(0, 1, 256) ** rng.uniform(1.6, 3)).astype(np.uint8)
+        )
+
+
+def add_tripod(rng: Generator, shot: Shot) -> None:
+    """A logo, a blur or a grey mask at the nadir. The floor's depth behind it stays known."""
+    rows, depth = len(shot.image), shot.depth.copy()
+    where = np.zeros(shot.image.shape[:2], np.uint8)
+    where[int(rows * rng.uniform(0.83, 0.98)) :] = 255
+    _blobs(where, rng, np.array([rng.random(), 0.92]), np.array([0.1, 0.04]), int(rng.integers(4)))
+    if rng.random() < 0.3:
+        shot.mask(where)
+    else:
+        shot.cover(where, _cloth(rng, shot.image))
+    shot.depth = depth

@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from sccm.base.errors import InputError
 from sccm.base.files import read_text
-from sccm.model.config import CompactConfig, ModelConfig, PaperConfig, Section
+from sccm.model.config import CompactConfig, LayoutConfig, ModelConfig, PaperConfig, Section
 
 BUNDLED = Path(__file__).parent / "configs"
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -19,6 +19,8 @@ Share = Annotated[float, Field(ge=0, le=1)]
 class DataConfig(Section):
     folder: Path = Path("data/rendered")
     render_scenes: NonNegativeInt = 0  # render this many training scenes into `folder` first
+    render_kind: Literal["any", "home"] = "any"
+    render_rows: PositiveInt = 512
     overlap: tuple[Share, Share] = (0.2, 1.0)
     scene_balance: Share = 1.0  # a pair's weight is (pairs in its scene) to minus this
     workers: NonNegativeInt = 0
@@ -68,7 +70,8 @@ class TrainConfig(Section):
     out: Path = Path("runs/compact")
     model: ModelConfig = CompactConfig()
     init: str | None = None  # a checkpoint to start from, or "shipped"
-    part: Literal["all", "matcher", "aligner"] = "all"  # compact only: the other part keeps its weights
+    # Compact only: the other parts keep their weights. "all" is the matcher and the aligner.
+    part: Literal["all", "matcher", "aligner", "layout", "descriptor"] = "all"
     data: DataConfig = DataConfig()
     augment: AugmentConfig = AugmentConfig()
     optimiser: OptimiserConfig = OptimiserConfig()
@@ -137,7 +140,7 @@ def flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 def _explain(error: ValidationError) -> str:
     known = [
         key
-        for model in (CompactConfig(), PaperConfig())
+        for model in (CompactConfig(layout=LayoutConfig()), PaperConfig())
         for key, _ in flattened(TrainConfig(model=model).model_dump())
     ]
     lines = []

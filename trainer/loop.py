@@ -19,18 +19,16 @@ from sccm.base.errors import InputError, SccmError, require
 from sccm.base.progress import Bar, say
 from sccm.model import checkpoint
 from sccm.model.checkpoint import Checkpoint
-from sccm.model.graphs import EagerBackend
+from sccm.model.config import CompactConfig
 from sccm.model.interface import Network
 from sccm.model.presets import build
 from sccm.model.shipped import checkpoint_path
-from sccm.trainer import validation
 from sccm.trainer.config import TrainConfig, flattened
-from sccm.trainer.objectives import objective_for
 from sccm.trainer.objectives.base import Batch
 from sccm.trainer.optimiser import Optimiser
-from sccm.trainer.pairs import TrainingPairs, read_splits
+from sccm.trainer.pairs import read_splits
 from sccm.trainer.processes import Team, autocast_type, join_team, stop_requests
-from sccm.trainer.scenes import choose_pairs
+from sccm.trainer.tasks import SINGLE_VIEW_PARTS, task_for
 
 LAST, BEST = "last.safetensors", "best.safetensors"
 LOG_EVERY = 20
@@ -61,9 +59,21 @@ class Position:
 
 def _freeze_all_but(network: Network, part: str) -> None:
     for name, parameter in network.trained_parameters().items():
-        parameter.requires_grad = part in ("all", "aligner" if name.startswith("aligner.") else "matcher")
+        owner = prefix if (prefix := name.partition(".")[0]) in ("aligner", *SINGLE_VIEW_PARTS) else "matcher"
+        parameter.requires_grad = part == owner or (part == "all" and owner not in SINGLE_VIEW_PARTS)
     if not network.trained_parameters():
-        raise InputError(f"The {network.config.preset} preset has no {part}. Set part=all.")
+        remedy = "Set model.layout={}." if network.config.preset == "compact" else "Set part=all."
+        raise InputError(f"This {network.config.preset} model has no {part}. {remedy}")
+
+
+def _with_inherited_layout(config: TrainConfig) -> TrainConfig:
+    """A run that says nothing of the layout keeps that of the checkpoint from which it starts."""
+    last = config.out / LAST
+    source = last if last.exists() else checkpoint_path(config.init) if config.init else None
+    if source is None or not isinstance(config.model, CompactConfig) or config.model.layout:
+        return config
+    layout = getattr(Checkpoint.read(source).config, "layout", None)
+    return config.model_copy(update={"model": config.model.model_copy(update={"layout": layout})})
 
 
 class Run:
@@ -72,6 +82,7 @@ class Run:
             raise InputError(
                 f"batch={config.batch} cannot be shared by {team.size} processes. Set a multiple."
             )
+        config = _with_inherited_layout(config)
         self.config, self.team, self.position = config, team, Position()
         torch.manual_seed(config.seed)
         self.network = build(config.model).to(team.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -84,12 +95,8 @@ class Run:
         )
         self._restore()
 
-        objective = objective_for(self.network, config.augment).to(team.device)
-        training, held_out = read_splits(config.data.folder)
-        self.pairs = TrainingPairs(
-            training, config.data, config.augment, objective.rows, objective.prepare, config.seed
-        )
-        self.held_out = choose_pairs(held_out, config.data.overlap, config.validation_pairs)
+        self.task = task_for(self.network, config, *read_splits(config.data.folder))
+        objective, self.pairs = self.task.objective.to(team.device), self.task.examples
         if config.compile:
             objective.compile()
         self.objective: nn.Module = objective
@@ -122,7 +129,12 @@ class Run:
             self.position = Position(**saved.notes["position"])
             self._say(f"Resuming {last} at step {self.position.step}")
         elif self.config.init:
-            Checkpoint.read(checkpoint_path(self.config.init)).fill(self.network)
+            start = Checkpoint.read(checkpoint_path(self.config.init))
+            state = self.network.trained_state()
+            fresh = {
+                name: value for name, value in state.items() if name.partition(".")[0] in SINGLE_VIEW_PARTS
+            }
+            dataclasses.replace(start, weights=fresh | start.weights).fill(self.network)
 
     def _say(self, message: str) -> None:
         if self.team.leads:
@@ -184,13 +196,12 @@ class Run:
     def _validate(self) -> None:
         self.network.eval()
         with torch.compiler.set_stance("force_eager"):
-            own = self.held_out[self.team.rank :: self.team.size]
-            counts, pictures = validation.validate(EagerBackend(self.network, self.precision), own)
+            counts, pictures = self.task.validate(slice(self.team.rank, None, self.team.size), self.precision)
         self.network.train()
         *hits, cells = self.team.total(counts.tolist())
-        scores = {name: hit / max(cells, 1) for name, hit in zip(validation.NAMES, hits, strict=True)}
-        improved = scores[self.config.best_by] > self.position.best
-        self.position.best = max(self.position.best, scores[self.config.best_by])
+        scores = {name: hit / max(cells, 1) for name, hit in zip(self.task.score_names, hits, strict=True)}
+        improved = scores[self.task.best_by] > self.position.best
+        self.position.best = max(self.position.best, scores[self.task.best_by])
         if not self.team.leads:
             return
         say(
@@ -252,7 +263,10 @@ def train(config: TrainConfig) -> bool:
         if config.data.render_scenes:
             from sccm.trainer.render.dataset import render_for_training
 
-            render_for_training(config.data.folder, config.data.render_scenes, team.rank, team.size)
+            data = config.data
+            render_for_training(
+                data.folder, data.render_scenes, team.rank, team.size, data.render_kind, data.render_rows
+            )
             team.total([0])  # wait for the others' shares
         run = Run(config, team)
         try:

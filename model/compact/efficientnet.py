@@ -77,8 +77,12 @@ class EfficientNet(nn.Module):
 
     def forward(self, images: Tensor) -> list[Tensor]:
         """(B, 3, H, W) in [-1, 1] to one map for each of `TAPS`."""
-        maps, taps = self.stem(wrap(images, MARGIN).contiguous(memory_format=torch.channels_last)), []
-        for index, block in enumerate(self.blocks):
+        return self.of_strip(wrap(images, MARGIN))
+
+    def of_strip(self, images: Tensor, last_block: int = max(TAPS)) -> list[Tensor]:
+        """The same for pictures that already have a `MARGIN` at each side, which the maps leave out."""
+        maps, taps = self.stem(images.contiguous(memory_format=torch.channels_last)), []
+        for index, block in enumerate(self.blocks[: last_block + 1]):
             maps = block(maps)
             if index in TAPS:
                 margin = MARGIN // TAPS[index]

@@ -12,9 +12,11 @@ from sccm.model.chart import channels_first, channels_last, full_precision, unit
 from sccm.model.coarse import CoarseStage
 from sccm.model.compact.aligner import Aligner
 from sccm.model.compact.decoder import CoarseWarp, Decoder
+from sccm.model.compact.descriptor import LAST_DESCRIBED_BLOCK, DescriptorHead
 from sccm.model.compact.efficientnet import TAP_CHANNELS, EfficientNet
 from sccm.model.compact.epipolar import assignment_prior
 from sccm.model.compact.layers import RingConvs, blocks, join
+from sccm.model.compact.layout import LayoutHead, LayoutMaps
 from sccm.model.compact.refiner import Refinement, RefinerStep, Volume
 from sccm.model.config import CompactConfig
 from sccm.model.interface import Network
@@ -40,6 +42,10 @@ def _exposed(images: Tensor) -> Tensor:
     return torch.exp(values.log() * gamma) * 2 - 1
 
 
+def _normalised(taps: list[Tensor]) -> list[Tensor]:
+    return [functional.layer_norm(channels_last(tap), tap.shape[1:2]) for tap in taps]
+
+
 class CompactNetwork(Network):
     config: CompactConfig
     feature_count = 2
@@ -59,11 +65,29 @@ class CompactNetwork(Network):
         self.steps = nn.ModuleList(RefinerStep(2 * rows, fine_width) for _ in range(config.refiner_steps))
         self.fine_rays = chart.constant(chart.rays_of(2 * rows, 4 * rows))
         self.aligner = Aligner(config.aligner_width)
+        if config.layout:
+            self.layout = LayoutHead(config.layout.rows, config.layout.width)
+            self.descriptor = DescriptorHead(config.layout.descriptor_width)
+
+    def _taps(self, images: Tensor) -> list[Tensor]:
+        with torch.no_grad():
+            return _normalised(self.frozen(images))
+
+    def lay_out(self, images: Tensor) -> LayoutMaps:
+        """For upright (B, rows, 2 rows, 3) panoramas in 0 to 255."""
+        exposed = _exposed(images)
+        maps: LayoutMaps = self.layout(self._taps(exposed), exposed)
+        return maps
+
+    def describe_strip(self, strips: Tensor) -> Tensor:
+        """Unit descriptors at a stride of 16, for (B, H, W, 3) pieces of a cylinder in 0 to 255."""
+        with torch.no_grad():
+            taps = self.frozen.of_strip(channels_first(strips.float()) / 127.5 - 1, LAST_DESCRIBED_BLOCK)
+        descriptors: Tensor = self.descriptor(_normalised(taps[1:]))
+        return descriptors
 
     def encode(self, images: Tensor) -> tuple[Tensor, ...]:
-        with torch.no_grad():
-            taps = [channels_last(tap) for tap in self.frozen(_exposed(images))]
-        at4, at8, early16, late16, at32 = (functional.layer_norm(tap, tap.shape[-1:]) for tap in taps)
+        at4, at8, early16, late16, at32 = self._taps(_exposed(images))
         tokens = self.to_tokens(join(blocks(at8).flatten(3), early16, late16, _doubled(at32)))
         return tokens.flatten(1, 2), self.to_detail(join(blocks(at4).flatten(3), at8))
 

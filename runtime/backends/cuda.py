@@ -3,14 +3,20 @@
 import contextlib
 import functools
 import importlib
+import sys
 from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Any
 
-from sccm.base.errors import AbsentError, SccmError, UnavailableError
+from sccm.base.errors import AbsentError, InputError, SccmError, UnavailableError
 
 OLDEST_TENSORRT = (10, 12)
 _OLD_DRIVER = 35  # also the status without any driver, whose version is then 0
 _REMEDY = "On a machine with an NVIDIA GPU and driver, run 'make install-gpu'."
+_RTX_REMEDY = "Run 'make install-rtx'. It builds engines anywhere, and runs them on an RTX card."
+# The modules of each edition. The wrapper that would join those for RTX has no wheel.
+EDITIONS = {"datacentre": ("tensorrt",), "rtx": ("tensorrt_rtx_libs", "tensorrt_rtx_bindings")}
+_TITLES = {"auto": "TensorRT", "datacentre": "TensorRT", "rtx": "TensorRT for RTX"}
 
 
 class CudaError(SccmError):
@@ -47,33 +53,83 @@ def _logger(kind: Any) -> Any:
     return kind(kind.WARNING)
 
 
-class Gpu:
+def check_edition(edition: str) -> None:
+    if edition not in ("auto", *EDITIONS):
+        raise InputError(f"The edition must be auto, datacentre or rtx, not {edition!r}.")
+
+
+def _is_installed(module: str) -> bool:
+    return sys.modules[module] is not None if module in sys.modules else find_spec(module) is not None
+
+
+def installed_edition(wanted: str = "auto") -> str | None:
+    """`auto` prefers the data-centre edition."""
+    check_edition(wanted)
+    return next(
+        (name for name in EDITIONS if wanted in ("auto", name) and _is_installed(EDITIONS[name][-1])), None
+    )
+
+
+def _imported(module: str, package: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except Exception as error:  # its libraries are missing or clash
+        raise UnavailableError(f"{package} is installed, but does not load ({error}). {_REMEDY}") from error
+
+
+class TensorRT:
+    """One edition's module and its logger. That for RTX builds engines without a GPU."""
+
+    @explained("starting")
+    def __init__(self, edition: str = "auto") -> None:
+        if (found := installed_edition(edition)) is None:
+            raise AbsentError(
+                f"{_TITLES[edition]} is not installed. {_REMEDY if edition == 'datacentre' else _RTX_REMEDY}"
+            )
+        self.edition = found
+        self.trt: Any = [_imported(module, _TITLES[found]) for module in EDITIONS[found]][-1]
+        if not hasattr(self.trt, "Builder"):
+            raise UnavailableError(
+                f"TensorRT cannot run here: the tensorrt module is an empty stub. {_REMEDY}"
+            )
+        if found == "datacentre" and tuple(map(int, self.trt.__version__.split(".")[:2])) < OLDEST_TENSORRT:
+            raise UnavailableError(f"TensorRT {self.trt.__version__} is older than 10.12. {_REMEDY}")
+        self.logger = _logger(self.trt.Logger)
+
+    def identity(self) -> dict[str, str]:
+        """What an engine is tied to."""
+        return {"tensorrt_rtx" if self.edition == "rtx" else "tensorrt": self.trt.__version__}
+
+
+def _cuda_runtime() -> tuple[Any, str | None]:
+    """The CUDA runtime, and why it has no GPU to offer, if it has none."""
+    if "cuda.bindings.runtime" not in sys.modules and not (
+        _is_installed("cuda") and _is_installed("cuda.bindings")
+    ):
+        return None, "cuda-bindings is not installed"
+    runtime = _imported("cuda.bindings.runtime", "cuda-bindings")
+    return runtime, _why_no_gpu(runtime)
+
+
+def has_gpu() -> bool:
+    return _cuda_runtime()[1] is None
+
+
+class Gpu(TensorRT):
     """The first visible GPU. Choose another with CUDA_VISIBLE_DEVICES."""
 
     @explained("starting")
-    def __init__(self) -> None:
-        modules, missing = {}, []
-        for module, package in (("tensorrt", "TensorRT"), ("cuda.bindings.runtime", "cuda-bindings")):
-            try:
-                modules[package] = importlib.import_module(module)
-            except ModuleNotFoundError:
-                missing.append(f"{package} is not installed")
-            except Exception as error:  # its libraries are missing or clash
-                raise UnavailableError(
-                    f"{package} is installed, but does not load ({error}). {_REMEDY}"
-                ) from error
-        if "TensorRT" in modules and not hasattr(modules["TensorRT"], "Builder"):
-            missing.append("the tensorrt module is an empty stub")
-        if "cuda-bindings" in modules and (reason := _why_no_gpu(modules["cuda-bindings"])):
-            missing.append(reason)
-        if missing:
-            kind = UnavailableError if "TensorRT" in modules else AbsentError
-            raise kind(f"TensorRT cannot run here: {'; '.join(missing)}. {_REMEDY}")
-        self.trt: Any = modules["TensorRT"]
-        self.runtime: Any = modules["cuda-bindings"]
-        if tuple(map(int, self.trt.__version__.split(".")[:2])) < OLDEST_TENSORRT:
-            raise UnavailableError(f"TensorRT {self.trt.__version__} is older than 10.12. {_REMEDY}")
-        self.logger = _logger(self.trt.Logger)
+    def __init__(self, edition: str = "auto") -> None:
+        found, (self.runtime, no_gpu) = installed_edition(edition), _cuda_runtime()
+        if missing := [f"{_TITLES[edition]} is not installed"] * (found is None) + [no_gpu or ""] * bool(
+            no_gpu
+        ):
+            # The edition for RTX is also installed only to build, on machines that were never meant to run it.
+            kind = UnavailableError if found == "datacentre" else AbsentError
+            raise kind(
+                f"TensorRT cannot run here: {'; '.join(missing)}. {_RTX_REMEDY if edition == 'rtx' else _REMEDY}"
+            )
+        super().__init__(edition)
         self.select()
 
     def call(self, name: str, *arguments: Any) -> Any:
@@ -87,11 +143,6 @@ class Gpu:
         self.call("cudaSetDevice", 0)
 
     def identity(self) -> dict[str, str]:
-        """What an engine is tied to."""
         device = self.call("cudaGetDeviceProperties", 0)
         name = bytes(device.name).split(b"\0")[0].decode()
-        return {
-            "tensorrt": self.trt.__version__,
-            "gpu": name,
-            "compute_capability": f"{device.major}.{device.minor}",
-        }
+        return super().identity() | {"gpu": name, "compute_capability": f"{device.major}.{device.minor}"}

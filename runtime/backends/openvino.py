@@ -2,8 +2,11 @@
 
 import platform
 import sys
+import threading
 from queue import SimpleQueue
 from typing import Any
+
+import numpy as np
 
 from sccm.base.errors import ModelError, UnavailableError, require
 from sccm.base.machine import usable_cores
@@ -14,6 +17,7 @@ MOST_STREAMS = 4
 MIN_SIDE = 16  # a narrower product holds rays or offsets
 _FOLLOWING = {"Add", "Relu", "Clamp", "Gelu", "Softmax"}
 _MOVING = {"Transpose", "Reshape", "Gather", "GatherElements"}  # only their first input is data
+_first_inference = threading.Lock()
 
 
 def _import_openvino() -> Any:
@@ -98,6 +102,9 @@ class OpenVINOBackend:
                     self._requests[graph].put(compiled.create_infer_request())
             except RuntimeError as error:
                 raise ModelError(f"OpenVINO cannot load {export.graph(graph)}: {error}") from error
+        # Two threads that make a process's first inference together deadlock in the bindings' set-up.
+        with _first_inference:
+            self.run("encode", {"image": np.zeros((1, self.spec.rows, 2 * self.spec.rows, 3), np.uint8)})
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
         idle = self._requests[graph]

@@ -3,13 +3,15 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from sccm.base.errors import UnavailableError, require
 from sccm.base.machine import usable_cores
 from sccm.base.progress import say
+from sccm.base.spec import Backend
+from sccm.geometry.signals import handlers_kept
 from sccm.runtime.backends import open_backend
 from sccm.runtime.collection.linking import Job, Linker, Record
 from sccm.runtime.collection.rigs import Fixtures
@@ -17,6 +19,11 @@ from sccm.runtime.exports import Export, sidecar_path
 from sccm.runtime.pipeline import Options
 
 RESTARTS = 5
+Opener = Callable[[Path, str, int], tuple[Export, Backend]]  # of a model's path, a backend's name and threads
+
+
+def _open_as_it_is(model: Path, backend: str, threads: int) -> tuple[Export, Backend]:
+    return (export := Export.read(model)), open_backend(export, backend, threads)
 
 
 class Worker:
@@ -27,6 +34,7 @@ class Worker:
         backend: str,
         options: Options,
         fixtures: Fixtures | None = None,
+        opener: Opener = _open_as_it_is,
     ) -> None:
         import cv2
 
@@ -34,9 +42,7 @@ class Worker:
         with tempfile.TemporaryDirectory() as folder:
             for name, content in files.items():
                 (Path(folder) / name).write_bytes(content)
-            self._linker = Linker(
-                open_backend(Export.read(Path(folder) / model), backend, threads=1), options, fixtures
-            )
+            self._linker = Linker(opener(Path(folder) / model, backend, 1)[1], options, fixtures)
 
     def link(self, first: Record, second: Record, thorough: bool = False) -> bytes:
         return self._linker.link(first, second, thorough)
@@ -45,7 +51,10 @@ class Worker:
 def _connect(ray: Any, address: str) -> None:
     local = {"num_cpus": usable_cores(), "include_dashboard": False, "_node_ip_address": "127.0.0.1"}
     try:
-        ray.init(address, logging_level="error", log_to_driver=False, **(local if address == "local" else {}))
+        with handlers_kept():
+            ray.init(
+                address, logging_level="error", log_to_driver=False, **(local if address == "local" else {})
+            )
     except (ConnectionError, ValueError) as error:
         raise UnavailableError(
             f"No Ray cluster answers at {address} ({error}). Start one, or give 'local'."
@@ -71,14 +80,19 @@ def link_on_cluster(
     options: Options,
     jobs: Iterable[Job],
     fixtures: Fixtures | None = None,
+    opener: Opener = _open_as_it_is,
 ) -> Iterator[tuple[str, str, bytes]]:
     """Yields each pair's keys and link as it is finished. A worker that dies is restarted, and its pair redone."""
     with connected(address) as ray:
-        yield from _spread(ray, export, backend, (options, fixtures), jobs)
+        yield from _spread(ray, export, backend, (options, fixtures, opener), jobs)
 
 
 def _spread(
-    ray: Any, export: Export, backend: str, settings: tuple[Options, Fixtures | None], jobs: Iterable[Job]
+    ray: Any,
+    export: Export,
+    backend: str,
+    settings: tuple[Options, Fixtures | None, Opener],
+    jobs: Iterable[Job],
 ) -> Iterator[tuple[str, str, bytes]]:
     try:
         paths = [sidecar_path(export.path), *map(export.graph, export.spec.graphs)]

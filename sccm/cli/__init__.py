@@ -7,6 +7,7 @@ import typer
 
 from sccm import __version__
 from sccm.base.errors import GET_TORCH, TORCH_MODULES, SccmError
+from sccm.base.interrupts import end_on_interrupt
 from sccm.cli import bench, data, exporting, matching, training
 
 app = typer.Typer(
@@ -40,6 +41,7 @@ def _fail(message: str) -> None:
 
 
 def main() -> None:
+    end_on_interrupt()
     try:
         app(prog_name="sccm")
     except (SccmError, OSError) as error:

@@ -72,7 +72,7 @@ def load(
 def paper(
     overrides: Annotated[list[str] | None, Argument(help="Training settings, as key=value.")] = None,
 ) -> None:
-    """Train one step of the paper preset with random weights, export it, and serve a pair."""
+    """Train one step of the paper preset, export it, build its engines, and serve a pair."""
     from sccm.benchmarks.paper import measure
 
     with tempfile.TemporaryDirectory() as folder:

@@ -25,7 +25,9 @@ def render(
     out: Annotated[Path, Argument(help="The dataset's folder. Scenes already there are kept.")],
     scenes: Annotated[int, Option(min=1)] = 100,
     split: Annotated[str, Option(help="train, val or test; they share no scene.")] = "train",
-    views: Annotated[int, Option(min=2, max=1000, help="Panoramas a scene. A home gets one or two a room.")] = 6,
+    views: Annotated[
+        int, Option(min=2, max=1000, help="Panoramas a scene. A home gets one or two a room.")
+    ] = 6,
     rows: Annotated[int, Option(min=32, max=2048, help="A panorama's height in pixels.")] = 512,
     seed: Seed = 0,
     walk: Annotated[

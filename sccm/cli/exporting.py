@@ -39,16 +39,21 @@ def trt(
     model: Model = None,
     precision: Precision = "fp32",
     dinov2: Dinov2 = None,
+    edition: Annotated[
+        str, Option(help="datacentre, for this machine's GPU; rtx, portable and built anywhere; or auto.")
+    ] = "auto",
 ) -> None:
-    """Write the ONNX graphs, then TensorRT engines for this machine's GPU, checked against them."""
+    """Write the ONNX graphs, then TensorRT engines, checked against them if there is a GPU."""
     from sccm.export.tensorrt import build_engines, check_request
     from sccm.models import write_export
+    from sccm.runtime.backends.cuda import check_edition
     from sccm.runtime.exports import ONNX, Export
 
     check_request(out, precision)
+    check_edition(edition)
     if model and model.suffix == ONNX:
         source = Export.read(model)
     else:
         source = write_export(model, out.with_suffix(ONNX))
         print(source.describe(), flush=True)
-    print(build_engines(source, out, precision).describe())
+    print(build_engines(source, out, precision, edition).describe())

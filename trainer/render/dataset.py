@@ -160,7 +160,9 @@ def gathered_assets() -> Path | None:
     return None
 
 
-def render_for_training(root: Path, count: int, rank: int, processes: int) -> None:
+def render_for_training(
+    root: Path, count: int, rank: int, processes: int, kind: str = "any", rows: int = Recipe.rows
+) -> None:
     """This process's share of `count` training scenes and of a few for validation.
 
     A folder that holds the user's own scenes is left alone.
@@ -170,6 +172,9 @@ def render_for_training(root: Path, count: int, rank: int, processes: int) -> No
     )
     if any(_recipe_of(path) is None for path in manifests):
         return
-    recipe, workers = Recipe(assets=gathered_assets()), max(1, usable_cores() // processes)
+    recipe, workers = (
+        Recipe(rows=rows, assets=gathered_assets(), kind=kind),
+        max(1, usable_cores() // processes),
+    )
     for split, scenes_wanted in (("val", min(40, -(-count // 10))), ("train", count)):
         render_split(recipe, root, split, range(rank, scenes_wanted, processes), workers)

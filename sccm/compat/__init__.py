@@ -1,0 +1,1 @@
+"""What only earlier releases need. Nothing else in the project imports it by name, but `sccm.moved` leads here."""

@@ -1,0 +1,83 @@
+"""What the loop trains for each part of a model: the examples, the loss and the validation."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import nn
+from torch.utils.data import Dataset, default_collate
+
+from sccm.geometry.sphere import Array
+from sccm.model.compact.network import CompactNetwork
+from sccm.model.graphs import EagerBackend
+from sccm.model.interface import Network
+from sccm.trainer import validation
+from sccm.trainer.config import TrainConfig
+from sccm.trainer.objectives import descriptor, layout, objective_for
+from sccm.trainer.pairs import Example, TrainingPairs
+from sccm.trainer.scenes import PosedScene, choose_pairs
+
+SINGLE_VIEW_PARTS = ("layout", "descriptor")
+VALIDATION_BATCH = 4
+Validated = tuple[Array, list[Array]]  # a sum for each score and then their count; and pictures
+
+
+@dataclass(frozen=True)
+class Task:
+    objective: nn.Module  # gives weighted terms, whose sum is the loss
+    examples: Dataset[Example]
+    validate: Callable[
+        [slice, torch.dtype | None], Validated
+    ]  # on one process's share of the held-out examples
+    score_names: tuple[str, ...]
+    best_by: str
+
+
+def _scored(
+    objective: layout.LayoutObjective | descriptor.DescriptorObjective,
+    held_out: Dataset[Example],
+    count: int,
+    share: slice,
+    precision: torch.dtype | None,
+) -> Validated:
+    device, starts = next(objective.parameters()).device, range(0, count, VALIDATION_BATCH)
+    rows = []
+    for start in starts[share] or starts[:1]:
+        batch = default_collate([held_out[start + at] for at in range(VALIDATION_BATCH)])
+        with torch.no_grad(), torch.autocast(device.type, precision, enabled=precision is not None):
+            rows.append(
+                [*objective.scores({name: part.to(device) for name, part in batch.items()}).tolist(), 1]
+            )
+    return np.sum(rows, 0), []
+
+
+def task_for(
+    network: Network, config: TrainConfig, training: list[PosedScene], held_out: list[PosedScene]
+) -> Task:
+    count, seed = config.validation_pairs, config.seed
+    if isinstance(network, CompactNetwork) and network.config.layout and config.part == "layout":
+        rows = network.config.layout.rows
+        walls = layout.LayoutObjective(network, rows)
+        check = functools.partial(
+            _scored, walls, layout.SingleViews(held_out, rows, 0, augmented=False), count
+        )
+        return Task(walls, layout.SingleViews(training, rows, seed), check, layout.SCORES, layout.SCORES[1])
+    if isinstance(network, CompactNetwork) and config.part == "descriptor":
+        pieces = descriptor.DescriptorObjective(network)
+        check = functools.partial(_scored, pieces, descriptor.DoorwayPieces(held_out, 0), count)
+        return Task(
+            pieces, descriptor.DoorwayPieces(training, seed), check, descriptor.SCORES, descriptor.SCORES[0]
+        )
+    objective, pairs = (
+        objective_for(network, config.augment),
+        choose_pairs(held_out, config.data.overlap, count),
+    )
+    return Task(
+        objective,
+        TrainingPairs(training, config.data, config.augment, objective.rows, objective.prepare, seed),
+        lambda share, precision: validation.validate(EagerBackend(network, precision), pairs[share]),
+        validation.NAMES,
+        config.best_by,
+    )
