@@ -22,7 +22,7 @@ EDITION ?= $(if $(HAS_GPU),datacentre,rtx)
 # pycolmap has no wheel for Linux on Arm, so there the images are emulated.
 DOCKER_BUILD := docker build --platform linux/amd64
 STAMPS := $(addprefix .venv/.,base whole train paper bench dev)
-PARTS := base benchmarks export geometry model runtime samples server trainer
+PARTS := base benchmarks export geometry model products runtime samples server sfm trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 

@@ -20,6 +20,10 @@ class TooLargeError(InputError):
     """Past a stated limit."""
 
 
+class CancelledError(SccmError):
+    """The caller asked for long work to stop."""
+
+
 class ModelError(SccmError):
     """A checkpoint, export or engine is missing, damaged or fails its checks."""
 

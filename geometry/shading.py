@@ -21,11 +21,14 @@ def _with_contrast(grey: Array) -> Array:
     )
 
 
-def shading_difference(grey_a: Array, grey_b: Array, nearness: Array, motion: Pose) -> float | None:
+def shading_difference(grey_a: Array, grey_b: Array, inverse_depth: Array, motion: Pose) -> float | None:
     """By what share broad patches of A are lighter or darker in B, once exposure and gamma are fitted away."""
-    if (known := np.isfinite(nearness)).sum() < MIN_CELLS:
+    if (known := np.isfinite(inverse_depth)).sum() < MIN_CELLS:
         return None
-    a, b = _with_contrast(grey_a), look(_with_contrast(grey_b), seen_from(np.nan_to_num(nearness), motion)[0])
+    a, b = (
+        _with_contrast(grey_a),
+        look(_with_contrast(grey_b), seen_from(np.nan_to_num(inverse_depth), motion)[0]),
+    )
     weights = row_areas(len(known))[:, None] * known / (1 + ((a[..., 1] + b[..., 1]) / PLAIN) ** 2)
     terms, misses = np.dstack([a[..., 0], np.ones(known.shape)]), np.zeros(known.shape)
     for _ in range(3):

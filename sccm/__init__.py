@@ -5,16 +5,35 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-from sccm.base.errors import InputError, ModelError, SccmError, UnavailableError
+from sccm.base.errors import CancelledError, InputError, ModelError, SccmError, UnavailableError
 from sccm.moved import MOVED, Forwarder
 
 if TYPE_CHECKING:
     from sccm.matcher import Matcher
+    from sccm.project import Project, open_project
+    from sccm.reconstruction import reconstruct
     from sccm.runtime.writing.result import MatchResult
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "MatchResult", "Matcher", "ModelError", "SccmError", "UnavailableError"]
-_LAZY = {"Matcher": "sccm.matcher", "MatchResult": "sccm.runtime.writing.result"}
+__all__ = [
+    "CancelledError",
+    "InputError",
+    "MatchResult",
+    "Matcher",
+    "ModelError",
+    "Project",
+    "SccmError",
+    "UnavailableError",
+    "open_project",
+    "reconstruct",
+]
+_LAZY = {
+    "Matcher": "sccm.matcher",
+    "MatchResult": "sccm.runtime.writing.result",
+    "Project": "sccm.project",
+    "open_project": "sccm.project",
+    "reconstruct": "sccm.reconstruction",
+}
 # ONNX Runtime reads this as it is imported, and otherwise keeps and uploads a record of its use.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 sys.meta_path.insert(0, Forwarder())

@@ -2,26 +2,207 @@
 
 from sccm.compat.forwarding import Forwarding
 
+# Modules that moved down into a folder, and kept their names.
 _FOLDERS = {
     "sccm.base": "errors files machine progress spec tables",
     "sccm.runtime.reading": "decoding gpano panorama reader",
     "sccm.runtime.matching": "correspondence refining sampling search stages views",
     "sccm.runtime.writing": "pointcloud report result",
 }
-MOVED = {"sccm.model.network": "sccm.model.presets"} | {
+_MODULES = {
+    "model.network": "model.presets",
+    "export.hollowing": "export.stripping",
+    "geometry.nearness": "geometry.inverse_depth",
+    "geometry.stillness": "geometry.static_regions",
+    "runtime.abreast": "runtime.parallel",
+    "runtime.collection": "sfm",
+    "runtime.collection.adjusting": "sfm.bundle_adjustment",
+    "runtime.collection.catalogue": "sfm.image_files",
+    "runtime.collection.cluster": "sfm.cluster",
+    "runtime.collection.copies": "sfm.duplicates",
+    "runtime.collection.crew": "sfm.workers",
+    "runtime.collection.groups": "sfm.components",
+    "runtime.collection.joins": "sfm.merges",
+    "runtime.collection.linking": "sfm.pair_matching",
+    "runtime.collection.mapping": "sfm.database",
+    "runtime.collection.masks": "sfm.masks",
+    "runtime.collection.outputs": "compat.outputs",
+    "runtime.collection.pairing": "sfm.pairs",
+    "runtime.collection.placing": "sfm.registration",
+    "runtime.collection.records": "sfm.features",
+    "runtime.collection.report": "sfm.report",
+    "runtime.collection.rigs": "sfm.ego_masks",
+    "runtime.collection.shelf": "sfm.images",
+    "runtime.collection.standing": "sfm.cycle_consistency",
+    "runtime.collection.store": "compat.store",
+    "runtime.collection.surveying": "sfm.scheduler",
+    "runtime.collection.ties": "sfm.edges",
+    "runtime.collection.tracks": "sfm.tracks",
+    "runtime.collection.video": "sfm.video",
+    "runtime.matching.fixed": "runtime.matching.ego_mask",
+    "runtime.matching.sightings": "runtime.matching.coarse_pass",
+    "runtime.matching.witnesses": "runtime.matching.weighted_matches",
+    "runtime.products": "products",
+    "runtime.products.cloud": "products.depth.cloud",
+    "runtime.products.depths": "products.depth.maps",
+    "runtime.products.faces": "products.faces",
+    "runtime.products.making": "compat.writers",
+    "runtime.products.pinhole": "products.pinhole",
+    "runtime.products.plan": "products.plan.top_view",
+    "runtime.products.site": "sfm.reconstruction",
+    "runtime.products.stereo": "products.depth.stereo",
+    "runtime.products.tour": "products.tour.site",
+    "runtime.products.world": "sfm.alignment",
+}
+MOVED = {f"sccm.{old}": f"sccm.{new}" for old, new in _MODULES.items()} | {
     f"{folder.rpartition('.')[0]}.{name}": f"{folder}.{name}"
     for folder, names in _FOLDERS.items()
     for name in names.split()
 }
-# In a module, old or living: the names that it has lost, as "new" or "other.module:new".
+# In a module, old or living: the names that it has lost, as old=new, or old=other.module: for the same name there.
 NAMES = {
-    "sccm.export.compatibility": {
-        "MAX_RANK": "sccm.compat.operators:MAX_RANK",
-        "OPERATORS": "sccm.compat.operators:OPERATORS",
-    },
+    "sccm.export.compatibility": "MAX_RANK=sccm.compat.operators: OPERATORS=sccm.compat.operators:",
+    "sccm.geometry.nearness": "nearness_of=inverse_depth_of",
+    "sccm.geometry.stillness": "Stillness=StaticRegions find_stillness=find_static_regions",
+    "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.report: Worker=sccm.compat.names: "
+    "CONFIDENT=sccm.sfm.outcomes:",
+    "sccm.runtime.abreast": "is_abreast=is_in_parallel",
+    "sccm.runtime.collection.catalogue": "Entry=ImageFile",
+    "sccm.runtime.collection.cluster": "link_on_cluster=match_on_cluster",
+    "sccm.runtime.collection.crew": "Crew=WorkerPool",
+    "sccm.runtime.collection.groups": "Group=Component",
+    "sccm.runtime.collection.joins": "Join=Merge",
+    "sccm.runtime.collection.linking": "Record=PackedFeatures Landings=Transfers Link=TwoViewGeometry "
+    "NO_LINK=NO_GEOMETRY nearness_maps=inverse_depth_maps Views=ViewCache "
+    "Linker=PairMatcher",
+    "sccm.runtime.collection.mapping": "map_database=sccm.compat.mapping: REPROJECTION_DEGREES=sccm.compat.mapping:",
+    "sccm.runtime.collection.placing": "Placement=Registration place=register",
+    "sccm.runtime.collection.records": "Summary=Features unpack_summary=unpack_features",
+    "sccm.runtime.collection.rigs": "Fixtures=EgoMasks find_fixtures=find_ego_masks",
+    "sccm.runtime.collection.shelf": "Shelf=ImageSet read_shelf=read_images",
+    "sccm.runtime.collection.standing": "MOST_WITNESSES=MOST_COMPARED standings=edge_weights",
+    "sccm.runtime.collection.store": "OUTPUTS=sccm.sfm.output_folder:",
+    "sccm.runtime.collection.surveying": "LOOKS_A_VIEW=RETRIES_A_VIEW Survey=PairScheduler",
+    "sccm.runtime.collection.ties": "Tie=Edge",
+    "sccm.runtime.collection.tracks": "Linked=MatchedPair MOST_A_LINK=MOST_A_PAIR",
+    "sccm.runtime.matching.confidence": "Judge=ConfidenceModel shipped_judge=shipped_confidence",
+    "sccm.runtime.matching.fixed": "Suspects=EgoCandidates",
+    "sccm.runtime.matching.search": "Attempt=Hypothesis known_looks=guided_passes Inquiry=HypothesisSearch",
+    "sccm.runtime.matching.sightings": "Sighting=CoarsePass sight=run_coarse_pass",
+    "sccm.runtime.matching.witnesses": "WITNESSES=MOST_MATCHES Witnesses=WeightedMatches Contrary=UnmatchedShares "
+    "testify=draw_matches",
+    "sccm.runtime.products.cloud": "read_nearness=read_inverse_depth",
+    "sccm.runtime.products.depths": "Depths=DepthMaps",
+    "sccm.runtime.products.faces": "Ledger=FaceCache",
+    "sccm.runtime.products.plan": "FONTS=sccm.products.plan.shapes:",
+    "sccm.runtime.products.site": "Site=Reconstruction",
+    "sccm.runtime.products.tour": "write_tour=sccm.compat.writers: CANDIDATES=sccm.products.tour.steps: "
+    "BEAM_DEGREES=sccm.products.tour.steps: BLOCKED=sccm.products.tour.steps: "
+    "APART_DEGREES=sccm.products.tour.steps:",
+    "sccm.runtime.products.world": "FLOOR_VIEWS=sccm.compat.alignment: upright=sccm.compat.alignment: "
+    "by_camera_height=sccm.compat.alignment:",
 }
 # In a living module's classes and functions: the old names of attributes and keyword arguments.
-MEMBERS: dict[str, dict[str, dict[str, str]]] = {}
+# A property that became a method is old=new(), and a method that left its class is old=module:function.
+MEMBERS = {
+    "sccm.compat.alignment": {
+        "upright": "site=reconstruction",
+        "by_camera_height": "site=reconstruction crew=pool",
+    },
+    "sccm.compat.mapping": {"map_database": "images=features"},
+    "sccm.geometry.fusion": {
+        "Depth": "nearness=inverse_depth",
+        "seen_from": "nearness=inverse_depth",
+        "denial": "nearness=inverse_depth",
+    },
+    "sccm.geometry.inverse_depth": {"height_of": "nearness=inverse_depth"},
+    "sccm.geometry.shading": {"shading_difference": "nearness=inverse_depth"},
+    "sccm.products.depth.cloud": {
+        "depth_path": "site=reconstruction",
+        "read_inverse_depth": "site=reconstruction",
+        "write_depths": "site=reconstruction crew=pool",
+        "write_cloud": "site=reconstruction crew=pool",
+    },
+    "sccm.products.depth.maps": {"DepthMaps.__init__": "site=reconstruction"},
+    "sccm.products.depth.stereo": {
+        "choose_neighbours": "site=reconstruction",
+        "motion_between": "site=reconstruction",
+        "match_neighbours": "site=reconstruction crew=pool",
+        "read_warps": "site=reconstruction",
+    },
+    "sccm.products.faces": {"stems_of": "site=reconstruction", "FaceCache.__init__": "site=reconstruction"},
+    "sccm.products.pinhole": {"write_pinhole": "site=reconstruction crew=pool"},
+    "sccm.products.plan.top_view": {"ground": "site=reconstruction", "annotated": "site=reconstruction"},
+    "sccm.products.tour.steps": {"choose_steps": "site=reconstruction"},
+    "sccm.runtime.matching.coarse_pass": {
+        "CoarsePass": "aligned=align() testimony=align_forward() testimony_back=align_backward() "
+        "heard=aligned_matches()"
+    },
+    "sccm.runtime.matching.evidence": {"weigh": "looks=passes"},
+    "sccm.runtime.matching.refining": {"merged": "looks=passes"},
+    "sccm.runtime.matching.search": {
+        "Hypothesis": "hunch=runner_up sightings=passes",
+        "HypothesisSearch": "looks=passes pursue=explore",
+    },
+    "sccm.runtime.matching.views": {"View": "symmetry=measure_symmetry()"},
+    "sccm.runtime.matching.weighted_matches": {
+        "UnmatchedShares": "betrayed=despite_coarse",
+        "draw_matches": "promised=coarse_certainty",
+    },
+    "sccm.sfm.alignment": {"by_gps": "site=reconstruction"},
+    "sccm.sfm.bundle_adjustment": {"adjusted_model": "images=features links=geometries"},
+    "sccm.sfm.cluster": {
+        "Worker": "link=match",
+        "Worker.__init__": "fixtures=ego_masks",
+        "match_on_cluster": "fixtures=ego_masks",
+    },
+    "sccm.sfm.components": {
+        "Component": "ties=edges nearness=inverse_depth hold=add_edge relaxed=averaged_poses "
+        "paths_from=sccm.compat.names:paths_from",
+        "Component.baseline": "tie=edge",
+        "Component.add_edge": "tie=edge",
+        "Component.length_by_depth": "tie=edge",
+        "Component.length_by_floor": "tie=edge",
+    },
+    "sccm.sfm.cycle_consistency": {"edge_weights": "ties=edges"},
+    "sccm.sfm.database": {"write_database": "images=features links=geometries"},
+    "sccm.sfm.edges": {
+        "Edge": "with_second_look=with_reverse_match nearness=inverse_depth",
+        "Edge.of": "link=geometry images=features",
+    },
+    "sccm.sfm.features": {"unpack_features": "record=packed", "unpack_panorama": "record=packed"},
+    "sccm.sfm.image_files": {"ImageFile": "key=sccm.compat.migration:key_by_time"},
+    "sccm.sfm.images": {
+        "ImageSet": "entries=files images=features fixtures=ego_masks record=packed store=workspace",
+        "read_images": "entries=files crew=pool store=workspace",
+    },
+    "sccm.sfm.merges": {
+        "Merge": "host=fixed guest=moving tie=edge backers=inliers",
+        "Merge.ends": "tie=edge",
+        "Merge.fits": "tie=edge",
+        "propose": "host=fixed guest=moving tie=edge",
+    },
+    "sccm.sfm.pair_matching": {
+        "TwoViewGeometry": "landings=transfers nearness=inverse_depth",
+        "ViewCache.__init__": "fixtures=ego_masks",
+        "PairMatcher": "link=match",
+        "PairMatcher.__init__": "fixtures=ego_masks",
+    },
+    "sccm.sfm.pairs": {
+        "by_gps": "images=features",
+        "by_retrieval": "images=features",
+        "opening": "images=features",
+        "choose": "images=features",
+    },
+    "sccm.sfm.reconstruction": {"Reconstruction": "shelf=images links=edges"},
+    "sccm.sfm.registration": {"Registration": "groups=components ties=edges", "register": "ties=edges"},
+    "sccm.sfm.retrieval": {"descriptors_of": "images=features"},
+    "sccm.sfm.scheduler": {
+        "PairScheduler": "looks=attempts ties=edges",
+        "PairScheduler.__init__": "images=features link_all=match_all",
+    },
+    "sccm.sfm.tracks": {"refine_tracks": "images=features links=geometries"},
+}
 
 
 class Forwarder(Forwarding):

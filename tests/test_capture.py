@@ -11,13 +11,14 @@ from helpers import sample
 from sccm.base.errors import InputError
 from sccm.geometry import colmap, rigid
 from sccm.geometry.sphere import length, rotate
+from sccm.products import writers
 from sccm.reconstruction import reconstruct
-from sccm.runtime.collection.rigs import find_fixtures
-from sccm.runtime.collection.store import Store
-from sccm.runtime.collection.video import choose_frames
-from sccm.runtime.products import making, world
-from sccm.runtime.products.site import Site
 from sccm.runtime.reading.reader import read_panorama
+from sccm.sfm import alignment
+from sccm.sfm.ego_masks import find_fixtures
+from sccm.sfm.reconstruction import Site
+from sccm.sfm.video import choose_frames
+from sccm.sfm.workspace import Store
 from sccm.trainer.render.dataset import Recipe, stage
 
 STOP = range(12, 42)
@@ -113,10 +114,10 @@ def located(east_north, noise, origin, wild=0.0):
 @pytest.mark.parametrize("origin", [(48.85, 2.35), (-16.5, 179.9999)])
 def test_a_straight_street_is_put_in_metres_east_and_north_despite_wild_fixes(origin, tmp_path):
     true = np.linspace(-100, 100, 120)[:, None] * [0.6, 0.8]
-    site = world.by_gps(located(true, 3, origin, wild=0.1)[0])
+    site = alignment.by_gps(located(true, 3, origin, wild=0.1)[0])
     assert site.scale == "gps" and length(np.diff(site.centres[:, ::2] - true, axis=0).sum(0)) < 0.03 * 200
     assert all(pose.rotation[1, 1] == pytest.approx(1) for pose in site.poses.values())
-    making.write_positions([site], Store(tmp_path))
+    writers.write_positions([site], Store(tmp_path))
     features = json.loads((tmp_path / "positions.geojson").read_text())["features"]
     places = np.array([feature["geometry"]["coordinates"] for feature in features])
     assert np.abs(places[:, ::-1] - located(true, 0, origin)[1])[[0, -1]].max() < 3e-5
@@ -128,4 +129,4 @@ def test_fixes_that_say_nothing_about_a_small_room_give_no_scale(noise):
     site = located(np.random.default_rng(1).uniform(-2, 2, (8, 2)), noise, (48.85, 2.35))[0]
     for image in site.shelf.images if not noise else ():
         image.gps = site.shelf.images[0].gps
-    assert world.by_gps(site) is None
+    assert alignment.by_gps(site) is None

@@ -19,11 +19,13 @@ from sccm.base.errors import InputError
 from sccm.geometry.colmap import pycolmap
 from sccm.geometry.rigid import rotation_degrees
 from sccm.reconstruction import Report, reconstruct
-from sccm.runtime.collection import catalogue, cluster, pairing, records
-from sccm.runtime.collection.linking import Link, snap
-from sccm.runtime.collection.store import Store
 from sccm.runtime.matching.views import View
 from sccm.runtime.reading.reader import read_panorama
+from sccm.sfm import cluster, image_files
+from sccm.sfm import pairs as pairing
+from sccm.sfm.features import pack, unpack_features
+from sccm.sfm.pair_matching import TwoViewGeometry, snap
+from sccm.sfm.workspace import Store
 from sccm.trainer.render.dataset import Recipe, stage
 
 NAMES = ["day 1/p1.jpg", "day 1/p2.JPG", "day 1/p10.jpeg", "été/全景, 4.png", "été/全景, 5.jpg"]
@@ -86,10 +88,10 @@ def test_ray_gives_the_same_matches_though_a_worker_is_killed(walk, export, tmp_
         "backend": "cpu",
     }
     reconstruct(walk[0], tmp_path / "alone", **options)
-    on_cluster, killed = cluster.link_on_cluster, []
+    on_cluster, killed = cluster.match_on_cluster, []
 
     def sabotaged(*arguments):
-        for link in on_cluster(*arguments):
+        for geometry in on_cluster(*arguments):
             if not killed:
                 killed.append(
                     next(
@@ -99,13 +101,13 @@ def test_ray_gives_the_same_matches_though_a_worker_is_killed(walk, export, tmp_
                     )
                 )
                 os.kill(killed[0], signal.SIGKILL)
-            yield link
+            yield geometry
 
     monkeypatch.setattr(cluster, "link_on_cluster", sabotaged)
     assert reconstruct(walk[0], tmp_path / "ray", ray="local", **options).new_pairs == 7 and killed
     for path in (tmp_path / "alone").glob("cache/pairs/*/*.npz"):
         alone, spread = (
-            Link.unpack(each.read_bytes())
+            TwoViewGeometry.unpack(each.read_bytes())
             for each in (path, tmp_path / "ray" / path.relative_to(tmp_path / "alone"))
         )
         assert len(alone.matches) > 20 and np.array_equal(alone.matches, spread.matches)
@@ -113,11 +115,10 @@ def test_ray_gives_the_same_matches_though_a_worker_is_killed(walk, export, tmp_
 
 def test_retrieval_finds_the_same_place_at_any_heading(walk, matcher):
     pictures = [np.asarray(sample("a")), walk[0] / NAMES[0], np.roll(sample("b"), 400, 1), walk[0] / NAMES[1]]
-    images = [
-        records.unpack_summary(records.pack(View(matcher.pipeline.backend, read_panorama(p)), 100))
-        for p in pictures
+    features = [
+        unpack_features(pack(View(matcher.pipeline.backend, read_panorama(p)), 100)) for p in pictures
     ]
-    assert pairing.choose("retrieval", images, 1) == {(0, 2), (1, 3)}
+    assert pairing.choose("retrieval", features, 1) == {(0, 2), (1, 3)}
 
 
 def test_gps_pairs_are_the_nearest_also_across_the_date_line():
@@ -128,21 +129,21 @@ def test_gps_pairs_are_the_nearest_also_across_the_date_line():
             gps=np.array(read_panorama(encoded(sample(size=(64, 32)), exif=exif), rows=32).gps)
         )
 
-    images = [
+    features = [
         located(True, 179.0, 59.0),
         located(True, 178.0, 0.0),
         located(False, 179.0, 59.0),
         located(True, 178.0, 9.0),
     ]
-    assert images[2].gps == pytest.approx([-16.5, -179.99972])
-    assert pairing.choose("gps", [*images, SimpleNamespace(gps=np.zeros(0))], 1) == {(0, 2), (1, 3)}
+    assert features[2].gps == pytest.approx([-16.5, -179.99972])
+    assert pairing.choose("gps", [*features, SimpleNamespace(gps=np.zeros(0))], 1) == {(0, 2), (1, 3)}
 
 
 def test_the_default_pairs_grow_linearly():
     rng = np.random.default_rng(0)
-    images = [SimpleNamespace(descriptor=rng.normal(size=8), gps=np.zeros(0)) for _ in range(500)]
-    assert len(pairing.choose("auto", images[:5], 4)) == 10
-    assert 500 < len(pairing.choose("auto", images, 4)) <= 7 * 500
+    features = [SimpleNamespace(descriptor=rng.normal(size=8), gps=np.zeros(0)) for _ in range(500)]
+    assert len(pairing.choose("auto", features[:5], 4)) == 10
+    assert 500 < len(pairing.choose("auto", features, 4)) <= 7 * 500
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -185,15 +186,15 @@ def test_masks_follow_colmap_s_naming_and_are_not_pictures(tmp_path):
     (tmp_path / "masks").mkdir()
     for name in ("a.jpg", "b.jpg", "._a.jpg", "notes.txt", "masks/a.jpg.png", "all.png"):
         (tmp_path / name).touch()
-    entries, skipped = catalogue.scan(tmp_path, tmp_path / "masks")
-    assert {entry.name: entry.mask for entry in entries} == {
+    files, skipped = image_files.scan(tmp_path, tmp_path / "masks")
+    assert {file.name: file.mask for file in files} == {
         "a.jpg": tmp_path / "masks/a.jpg.png",
         "all.png": None,
         "b.jpg": None,
     }
     assert list(skipped) == ["notes.txt"]
     shutil.rmtree(tmp_path / "masks")
-    assert [entry.mask.name for entry in catalogue.scan(tmp_path, tmp_path / "all.png")[0]] == ["all.png"] * 2
+    assert [file.mask.name for file in image_files.scan(tmp_path, tmp_path / "all.png")[0]] == ["all.png"] * 2
 
 
 @pytest.mark.parametrize("mask", ["0_mask.png", "0.MASK.png", "0.PNG", "0.JPG.png", "0-mask.jpg"])
@@ -206,15 +207,15 @@ def test_masks_are_found_as_people_name_them(tmp_path, mask, where, named):
     (tmp_path / where / mask).write_bytes(
         encoded(np.repeat([[255], [0]], 32, 0).repeat(128, 1).astype("u1"), "PNG")
     )
-    entries, skipped = catalogue.scan(tmp_path, tmp_path / where if named else None)
-    assert {entry.name: entry.mask and entry.mask.name for entry in entries} == {"0.jpg": mask, "1.jpg": None}
+    files, skipped = image_files.scan(tmp_path, tmp_path / where if named else None)
+    assert {file.name: file.mask and file.mask.name for file in files} == {"0.jpg": mask, "1.jpg": None}
     assert not skipped
 
 
 def test_a_png_beside_its_jpeg_is_no_mask_if_it_is_a_picture(tmp_path):
     for name in ("0.jpg", "0.png"):
         sample(size=(128, 64)).save(tmp_path / name)
-    assert [entry.mask for entry in catalogue.scan(tmp_path, None)[0]] == [None, None]
+    assert [file.mask for file in image_files.scan(tmp_path, None)[0]] == [None, None]
 
 
 def test_the_summary_names_copies_missing_masks_and_why_there_is_no_model(export, tmp_path):

@@ -10,7 +10,7 @@ from helpers import rays_of, sample
 from sccm import samples
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import look, unit
-from sccm.runtime.matching.confidence import Judge, shipped_judge
+from sccm.runtime.matching.confidence import ConfidenceModel, shipped_confidence
 from sccm.runtime.pipeline import Options, correspond
 from sccm.runtime.reading.reader import read_panorama
 from sccm.runtime.timing import Stopwatch
@@ -71,15 +71,15 @@ def test_fitting_recovers_known_chances_and_survives_its_file(tmp_path):
         for (x, y), right in zip(values, rng.random(4000) < chances, strict=True)
     ]
     calibration.fit(examples).write(tmp_path / "fitted.json")
-    judge = Judge.read(tmp_path / "fitted.json")
-    found = np.array([judge(example.evidence) for example in examples[:500]])
+    confidence_model = ConfidenceModel.read(tmp_path / "fitted.json")
+    found = np.array([confidence_model(example.evidence) for example in examples[:500]])
     assert np.abs(found - chances[:500]).mean() < 0.06
 
 
 def test_gathering_labels_poses_by_the_truth_and_gives_the_shipped_evidence(matcher):
     a, b, backend = read_panorama(A), read_panorama(B), matcher.pipeline.backend
     *_, answer = calibration.examples_of(backend, calibration.Case(a, b, samples.true_motion()), "fast")
-    assert answer.degrees < 3 and list(answer.evidence) == shipped_judge().names
+    assert answer.degrees < 3 and list(answer.evidence) == shipped_confidence().names
 
 
 def test_calibration_cases_mix_related_and_unrelated_pairs(small_dataset):

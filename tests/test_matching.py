@@ -247,9 +247,9 @@ def test_matching_leaves_the_caller_s_floating_point_mode_alone(result):
 
 def test_two_cores_abreast_give_the_answer_of_one(export):
     with Matcher(export.path, "cpu", threads=2) as matcher:
-        abreast = matcher.match(samples.A, samples.B)
+        parallel = matcher.match(samples.A, samples.B)
         assert matcher.pipeline.backend.halves
         matcher.pipeline.backend.halves = False
         in_turn = matcher.match(samples.A, samples.B)
-    assert np.quantile(np.abs(abreast.pixels_b - in_turn.pixels_b), 0.9) < 0.01
-    np.testing.assert_allclose(abreast.rotation, in_turn.rotation, atol=1e-4)
+    assert np.quantile(np.abs(parallel.pixels_b - in_turn.pixels_b), 0.9) < 0.01
+    np.testing.assert_allclose(parallel.rotation, in_turn.rotation, atol=1e-4)

@@ -21,6 +21,8 @@ PARTS = [
     "benchmarks",
     "samples",
     "sccm",
+    "sfm",
+    "products",
 ]
 
 

@@ -9,18 +9,18 @@ from helpers import box_room
 from scipy.sparse.csgraph import connected_components
 
 from sccm.geometry import colmap, graph, rigid
-from sccm.geometry.nearness import height_of, map_of_matches
+from sccm.geometry.inverse_depth import height_of, map_of_matches
 from sccm.geometry.patches import tangents_of
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, length, ray_grid, unit
-from sccm.runtime.collection.adjusting import adjusted_model
-from sccm.runtime.collection.linking import DEPTH_ROWS, Landings, Link
-from sccm.runtime.collection.placing import place
-from sccm.runtime.collection.records import Summary
-from sccm.runtime.collection.standing import standings
-from sccm.runtime.collection.surveying import Survey
-from sccm.runtime.collection.ties import Tie
-from sccm.runtime.collection.tracks import refine_tracks
+from sccm.sfm.bundle_adjustment import adjusted_model
+from sccm.sfm.cycle_consistency import edge_weights
+from sccm.sfm.edges import Edge
+from sccm.sfm.features import Features
+from sccm.sfm.pair_matching import DEPTH_ROWS, Transfers, TwoViewGeometry
+from sccm.sfm.registration import register
+from sccm.sfm.scheduler import PairScheduler
+from sccm.sfm.tracks import refine_tracks
 
 HALL, BAY = (12.0, 1.5, 12.0), np.array([3.0, 0, 0])
 
@@ -31,7 +31,7 @@ def cameras(count, seed=0):
     return [rigid.Pose.at(spot, rigid.yaw(rng.uniform(0, 360))) for spot in spots]
 
 
-def tie(poses, a, b, confidence=0.95, shift=(0, 0, 0), seen=np.s_[:], stretch=1.0, turn=0.0):
+def edge(poses, a, b, confidence=0.95, shift=(0, 0, 0), seen=np.s_[:], stretch=1.0, turn=0.0):
     """With a `shift`, B is taken for a camera that far from its place, as in a look-alike."""
     ends = poses[a], rigid.Pose.at(poses[b].centre + shift, rigid.yaw(turn) @ poses[b].rotation)
     relative, maps = ends[1].relative_to(ends[0]), np.full((2, DEPTH_ROWS, 2 * DEPTH_ROWS), np.nan)
@@ -39,7 +39,7 @@ def tie(poses, a, b, confidence=0.95, shift=(0, 0, 0), seen=np.s_[:], stretch=1.
         maps[side][seen] = (
             length(relative.translation) * stretch**side / box_room(pose, DEPTH_ROWS, HALL)[0]
         )[seen]
-    return Tie(
+    return Edge(
         a, b, Motion(relative.rotation, unit(relative.translation)), confidence, maps, (rigid.DOWN,) * 2
     )
 
@@ -55,16 +55,18 @@ def worst_miss(found, poses):
 
 def test_a_chain_of_pairs_is_scaled_by_depth_and_every_link_is_said_to_hold_it():
     poses = cameras(6)
-    (group,) = place(6, [tie(poses, a, a + 1) for a in range(5)]).groups
-    assert worst_miss(group.relaxed(), poses) < 1e-3 and len(group.bridges()) == 5
+    (component,) = register(6, [edge(poses, a, a + 1) for a in range(5)]).components
+    assert worst_miss(component.averaged_poses(), poses) < 1e-3 and len(component.bridges()) == 5
 
 
 def test_pairs_that_share_no_surface_are_scaled_by_the_floor_or_else_left_apart():
     poses, left, right = cameras(3), np.s_[:, :40], np.s_[:, 50:]
-    (group,) = place(3, [tie(poses, 0, 1, seen=left), tie(poses, 1, 2, seen=right)]).groups
-    assert len(group.poses) == 3 and worst_miss(group.relaxed(), poses) < 0.01
-    found = place(3, [tie(poses, 0, 1, seen=np.s_[:24, :40]), tie(poses, 1, 2, 0.9, seen=np.s_[:24, 50:])])
-    assert sorted(found.groups[0].poses) == [0, 1] and [(each.a, each.b) for each in found.unsized] == [
+    (component,) = register(3, [edge(poses, 0, 1, seen=left), edge(poses, 1, 2, seen=right)]).components
+    assert len(component.poses) == 3 and worst_miss(component.averaged_poses(), poses) < 0.01
+    found = register(
+        3, [edge(poses, 0, 1, seen=np.s_[:24, :40]), edge(poses, 1, 2, 0.9, seen=np.s_[:24, 50:])]
+    )
+    assert sorted(found.components[0].poses) == [0, 1] and [(each.a, each.b) for each in found.unsized] == [
         (1, 2)
     ]
 
@@ -72,69 +74,85 @@ def test_pairs_that_share_no_surface_are_scaled_by_the_floor_or_else_left_apart(
 @pytest.mark.parametrize("seed", range(6))
 def test_the_surest_link_is_overruled_when_its_loops_deny_it(seed):
     poses = [cameras(7, seed)[at] for at in np.random.default_rng(seed).permutation(7)]
-    wrong = tie(poses, 2, 3, 0.99, BAY)
-    found = place(
+    wrong = edge(poses, 2, 3, 0.99, BAY)
+    found = register(
         7,
-        [wrong, *(tie(poses, *pair, 0.9) for pair in itertools.combinations(range(7), 2) if pair != (2, 3))],
+        [wrong, *(edge(poses, *pair, 0.9) for pair in itertools.combinations(range(7), 2) if pair != (2, 3))],
     )
-    assert len(found.groups[0].poses) == 7 and wrong not in found.ties
-    assert worst_miss(found.groups[0].relaxed(), poses) < 0.01
+    assert len(found.components[0].poses) == 7 and wrong not in found.edges
+    assert worst_miss(found.components[0].averaged_poses(), poses) < 0.01
 
 
 def test_look_alikes_from_afar_do_not_outvote_neighbours():
     poses = cameras(12)
-    near = [tie(poses, a, b, 0.93) for a in range(12) for b in range(a + 1, min(a + 3, 12))]
-    afar = [tie(poses, a, b, 0.98, -2 * BAY) for a in range(4) for b in range(8, 12)]
-    found = place(12, near + afar)
-    assert set(found.ties) == set(near) and worst_miss(found.groups[0].relaxed(), poses) < 0.01
+    near = [edge(poses, a, b, 0.93) for a in range(12) for b in range(a + 1, min(a + 3, 12))]
+    afar = [edge(poses, a, b, 0.98, -2 * BAY) for a in range(4) for b in range(8, 12)]
+    found = register(12, near + afar)
+    assert set(found.edges) == set(near) and worst_miss(found.components[0].averaged_poses(), poses) < 0.01
 
 
 def test_a_view_with_two_equal_places_is_contested_and_not_placed():
     poses = cameras(9)
-    ties = [tie(poses, *pair) for pair in itertools.combinations((0, 2, 4, 6), 2)]
-    found = place(
+    edges = [edge(poses, *pair) for pair in itertools.combinations((0, 2, 4, 6), 2)]
+    found = register(
         9,
-        [*ties, tie(poses, 0, 8), tie(poses, 2, 8), tie(poses, 4, 8, shift=BAY), tie(poses, 6, 8, shift=BAY)],
+        [
+            *edges,
+            edge(poses, 0, 8),
+            edge(poses, 2, 8),
+            edge(poses, 4, 8, shift=BAY),
+            edge(poses, 6, 8, shift=BAY),
+        ],
     )
-    assert found.contested == {8: [0, 2, 4, 6]} and sorted(found.groups[0].poses) == [0, 2, 4, 6]
+    assert found.contested == {8: [0, 2, 4, 6]} and sorted(found.components[0].poses) == [0, 2, 4, 6]
 
 
 def test_a_view_is_not_put_beside_one_that_it_did_not_match():
     poses = cameras(3)
-    ties = [tie(poses, 0, 1), tie(poses, 0, 2, 0.85, poses[1].centre - poses[2].centre + [0.2, 0, 0])]
-    assert len(place(3, ties).groups[0].poses) == 3
-    assert len(place(3, ties, [(0, 1), (0, 2), (1, 2)]).groups[0].poses) == 2
+    edges = [edge(poses, 0, 1), edge(poses, 0, 2, 0.85, poses[1].centre - poses[2].centre + [0.2, 0, 0])]
+    assert len(register(3, edges).components[0].poses) == 3
+    assert len(register(3, edges, [(0, 1), (0, 2), (1, 2)]).components[0].poses) == 2
 
 
 def test_a_long_loop_closes_although_its_links_drift():
     angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
     poses = [rigid.Pose.at(10 * np.array([np.cos(angle), 0, np.sin(angle)]), np.eye(3)) for angle in angles]
-    found = place(40, [tie(poses, *sorted((a, (a + 1) % 40)), stretch=1.003, turn=0.1) for a in range(40)])
-    (group,) = found.groups
-    assert len(found.ties) == 40 and not group.bridges()
-    assert worst_miss(group.relaxed(), poses) < worst_miss(group.poses, poses) / 2
+    found = register(
+        40, [edge(poses, *sorted((a, (a + 1) % 40)), stretch=1.003, turn=0.1) for a in range(40)]
+    )
+    (component,) = found.components
+    assert len(found.edges) == 40 and not component.bridges()
+    assert worst_miss(component.averaged_poses(), poses) < worst_miss(component.poses, poses) / 2
 
 
 def test_a_second_look_confirms_a_doubtful_link_or_costs_it():
     poses = cameras(2)
-    first, again, other = tie(poses, 0, 1, 0.6), tie(poses, 1, 0, 0.6), tie(poses, 1, 0, 0.6, (0, 0, 4))
-    assert first.with_second_look(again).confidence > 0.7
-    assert max(first.with_second_look(second).confidence for second in (other, None)) < 0.5
+    first, again, other = edge(poses, 0, 1, 0.6), edge(poses, 1, 0, 0.6), edge(poses, 1, 0, 0.6, (0, 0, 4))
+    assert first.with_reverse_match(again).confidence > 0.7
+    assert max(first.with_reverse_match(second).confidence for second in (other, None)) < 0.5
 
 
 def test_a_survey_asks_again_only_about_what_is_open():
     poses, asked = cameras(8), []
 
-    def link_all(pairs):
+    def match_all(pairs):
         for a, b in sorted(pairs):
             asked.append((a, b))
-            true = tie(poses, a, b, 0.6 if min(a, b) < 4 <= max(a, b) else 0.95)
+            true = edge(poses, a, b, 0.6 if min(a, b) < 4 <= max(a, b) else 0.95)
             found = min(a, b) >= 4 or max(a, b) < 4 or {a, b} == {3, 4}
             motion = true.motion if found else None
-            yield a, b, Link(np.zeros((0, 2)), np.zeros(0), motion, true.confidence, nearness=true.maps)
+            yield (
+                a,
+                b,
+                TwoViewGeometry(
+                    np.zeros((0, 2)), np.zeros(0), motion, true.confidence, inverse_depth=true.maps
+                ),
+            )
 
-    images = [Summary(*[np.zeros(0)] * 3, (2, 1), np.zeros(0))] * 8
-    assert len(Survey(images, link_all).run({(a, a + 1) for a in range(7)}).groups[0].poses) == 8
+    features = [Features(*[np.zeros(0)] * 3, (2, 1), np.zeros(0))] * 8
+    assert (
+        len(PairScheduler(features, match_all).run({(a, a + 1) for a in range(7)}).components[0].poses) == 8
+    )
     assert asked[7:] == [(4, 3)]
 
 
@@ -183,44 +201,48 @@ def test_tracks_of_corners_that_each_picture_found_a_little_elsewhere_become_one
     keypoints = [
         unit(carry(corners, 0, view) + rng.normal(0, np.radians(0.15), (250, 3))) for view in range(4)
     ]
-    images = [
-        Summary(rays.astype("f4"), np.zeros((250, 3), "u1"), np.zeros(0), (3600, 1800), np.zeros(0))
+    features = [
+        Features(rays.astype("f4"), np.zeros((250, 3), "u1"), np.zeros(0), (3600, 1800), np.zeros(0))
         for rays in keypoints
     ]
-    links = []
+    geometries = []
     for a, b in itertools.combinations(range(4), 2):
-        landed, nudged = (
+        transferred, nudged = (
             carry(keypoints[a], a, b),
             unit(keypoints[a][:, None] + 1e-5 * tangents_of(keypoints[a])),
         )
-        landings = Landings(numbers, landed, numbers >= 0, (carry(nudged, a, b) - landed[:, None]) / 1e-5)
+        transfers = Transfers(
+            numbers, transferred, numbers >= 0, (carry(nudged, a, b) - transferred[:, None]) / 1e-5
+        )
         snapped = np.column_stack([numbers, numbers])[:200]
-        links.append((a, b, Link(snapped, np.ones(200, bool), tie(poses, a, b).motion, 1.0, landings)))
-    images, links = refine_tracks(images, links)
-    for a, b, link in links:
-        ours = images[a].keypoints[link.matches[:, 0]], images[b].keypoints[link.matches[:, 1]]
+        geometries.append(
+            (a, b, TwoViewGeometry(snapped, np.ones(200, bool), edge(poses, a, b).motion, 1.0, transfers))
+        )
+    features, geometries = refine_tracks(features, geometries)
+    for a, b, geometry in geometries:
+        ours = features[a].keypoints[geometry.matches[:, 0]], features[b].keypoints[geometry.matches[:, 1]]
         assert (
-            len(link.matches) == 250
+            len(geometry.matches) == 250
             and np.quantile(degrees_between(carry(ours[0], a, b), ours[1]), 0.9) < 0.01
         )
     rough = {
         view: rigid.Pose.at(pose.centre + rng.normal(0, 0.02, 3), rigid.yaw(0.2) @ pose.rotation)
         for view, pose in enumerate(poses)
     }
-    model = adjusted_model(rough, "abcd", images, links)
+    model = adjusted_model(rough, "abcd", features, geometries)
     assert worst_miss(colmap.poses_of(model), poses) < 1e-3 and model.compute_mean_track_length() > 3
 
 
 def test_a_tie_that_misses_what_its_view_s_other_ties_match_loses_standing():
     poses = cameras(6)
-    ties = [
-        tie(poses, *pair, seen=np.s_[:28] if pair == (2, 3) else np.s_[:])
+    edges = [
+        edge(poses, *pair, seen=np.s_[:28] if pair == (2, 3) else np.s_[:])
         for pair in itertools.combinations(range(6), 2)
     ]
-    (worst, low), (_, next_lowest), *_ = sorted(standings(ties).items(), key=lambda entry: entry[1])
+    (worst, low), (_, next_lowest), *_ = sorted(edge_weights(edges).items(), key=lambda file: file[1])
     assert (worst.a, worst.b) == (2, 3) and 2 * low < next_lowest
-    on_a_plain_floor = standings([tie(poses, each.a, each.b, seen=np.s_[:28]) for each in ties])
-    assert min(on_a_plain_floor.values()) > ties[0].weight
+    on_a_plain_floor = edge_weights([edge(poses, each.a, each.b, seen=np.s_[:28]) for each in edges])
+    assert min(on_a_plain_floor.values()) > edges[0].weight
 
 
 def lit(pose, lamp, exposure=1.0, flare=0.0):
@@ -231,18 +253,18 @@ def lit(pose, lamp, exposure=1.0, flare=0.0):
 
 
 @pytest.mark.parametrize(("shift", "flare", "joined"), [(BAY, 0, 4), (BAY, 0.6, 5), (0, 0, 5)])
-def test_among_look_alikes_a_room_lit_otherwise_is_a_copy_unless_all_pictures_differ_so(shift, flare, joined):
+def test_among_look_alikes_a_room_lit_otherwise_is_a_copy_unless_all_pictures_differ_so(shift, flare, merged):
     poses = cameras(5)
     greys = [lit(pose, [0, 0, 0], 0.8 + 0.2 * view, flare) for view, pose in enumerate(poses)]
     greys[4] = lit(poses[4], [1.5, 0, 0], flare=flare)
-    ties = [
-        dataclasses.replace(tie(poses, a, b, shift=shift * ((a, b) == (0, 3))), greys=(greys[a], greys[b]))
+    edges = [
+        dataclasses.replace(edge(poses, a, b, shift=shift * ((a, b) == (0, 3))), greys=(greys[a], greys[b]))
         for a, b in [*itertools.combinations(range(4), 2), (2, 4)]
     ]
-    assert len(place(5, ties).groups[0].poses) == joined
+    assert len(register(5, edges).components[0].poses) == merged
 
 
 def test_a_doubtful_link_is_enough_between_one_picture_and_the_next():
     poses = cameras(5)
-    found = place(5, [tie(poses, 0, 1), tie(poses, 1, 2, 0.6), tie(poses, 1, 4, 0.6)])
-    assert sorted(found.groups[0].poses) == [0, 1, 2]
+    found = register(5, [edge(poses, 0, 1), edge(poses, 1, 2, 0.6), edge(poses, 1, 4, 0.6)])
+    assert sorted(found.components[0].poses) == [0, 1, 2]

@@ -18,8 +18,8 @@ from sccm.benchmarks.placing import fit_to_truth
 from sccm.geometry import cube, rigid
 from sccm.geometry.colmap import pycolmap
 from sccm.geometry.sphere import degrees_between, length, look, unit
+from sccm.products.depth import stereo
 from sccm.reconstruction import reconstruct
-from sccm.runtime.products import stereo
 from sccm.trainer.render.dataset import Recipe, stage
 
 MARKUP = '0 <img src=x onerror="document.title=1">&amp;<!--<script>'

@@ -17,10 +17,10 @@ from sccm.geometry.sphere import degrees_between
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend
 from sccm.reconstruction import Report, reconstruct
-from sccm.runtime.collection import records
-from sccm.runtime.collection.linking import Link
-from sccm.runtime.collection.store import Store
 from sccm.runtime.exports import Export, sidecar_path
+from sccm.sfm.features import unpack_features, unpack_panorama
+from sccm.sfm.pair_matching import TwoViewGeometry
+from sccm.sfm.workspace import Store
 from sccm.trainer import loop
 from sccm.trainer.config import load_config
 from sccm.trainer.evaluation import bootstrap, report
@@ -84,8 +84,11 @@ def test_a_stored_collection_opens_whole_and_its_outputs_keep_their_keys(export,
     out = shutil.copytree(STORED / "collection", tmp_path / "out")
     keys = next(out.glob("cache/pairs/*/*.npz")).stem.split("-")
     store = Store(out)
-    link, (a, b) = Link.unpack(store.read(*keys)), (records.unpack_summary(store.read(key)) for key in keys)
-    assert records.unpack_panorama(store.read(keys[0])).size == (512, 256)
+    link, (a, b) = (
+        TwoViewGeometry.unpack(store.read(*keys)),
+        (unpack_features(store.read(key)) for key in keys),
+    )
+    assert unpack_panorama(store.read(keys[0])).size == (512, 256)
     ties = link.matches[link.inliers]
     assert degrees_between(link.motion.translation, samples.true_motion().translation) < 3
     assert np.median(link.motion.errors(a.keypoints[ties[:, 0]], b.keypoints[ties[:, 1]])) < 0.5

@@ -23,9 +23,9 @@ from sccm.models import as_onnx, open_model
 from sccm.runtime import backends
 from sccm.runtime.backends.cuda import CudaError, Gpu
 from sccm.runtime.backends.tensorrt import TensorRTBackend
-from sccm.runtime.collection.cluster import Worker
 from sccm.runtime.exports import sidecar_path
 from sccm.runtime.options import Options
+from sccm.sfm.cluster import Worker
 
 
 @pytest.fixture

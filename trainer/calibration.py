@@ -19,7 +19,7 @@ from sccm.geometry import rigid
 from sccm.geometry.pose import Motion
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, length, rotate
-from sccm.runtime.matching.confidence import RIGHT_DEGREES, Judge
+from sccm.runtime.matching.confidence import RIGHT_DEGREES, ConfidenceModel
 from sccm.runtime.matching.correspondence import correspond
 from sccm.runtime.matching.evidence import Evidence
 from sccm.runtime.matching.views import View
@@ -100,7 +100,9 @@ def examples_of(backend: Backend, case: Case, quality: Quality) -> list[Example]
     ]
 
 
-def _fit_member(inputs: torch.Tensor, truth: torch.Tensor, weights: torch.Tensor) -> tuple[Array, Array]:
+def _fit_member(
+    inputs: torch.Tensor, truth: torch.Tensor, weights: torch.Tensor, decay: float
+) -> tuple[Array, Array]:
     hidden = (0.1 * torch.randn(inputs.shape[1], HIDDEN, dtype=inputs.dtype)).requires_grad_()
     output = torch.zeros(inputs.shape[1] + HIDDEN, dtype=inputs.dtype, requires_grad=True)
     solver = torch.optim.LBFGS([hidden, output], max_iter=150, line_search_fn="strong_wolfe")
@@ -109,7 +111,7 @@ def _fit_member(inputs: torch.Tensor, truth: torch.Tensor, weights: torch.Tensor
         solver.zero_grad()
         logits = torch.cat([inputs, (inputs @ hidden).tanh()], 1) @ output
         misfit = torch.nn.functional.binary_cross_entropy_with_logits(logits, truth, reduction="none")
-        total = misfit @ weights / weights.sum() + DECAY * (hidden.square().sum() + output.square().sum())
+        total = misfit @ weights / weights.sum() + decay * (hidden.square().sum() + output.square().sum())
         total.backward()
         return total
 
@@ -117,19 +119,23 @@ def _fit_member(inputs: torch.Tensor, truth: torch.Tensor, weights: torch.Tensor
     return hidden.detach().numpy(), output.detach().numpy()
 
 
-def fit(examples: list[Example]) -> Judge:
+def fit(
+    examples: list[Example], right_degrees: float = RIGHT_DEGREES, decay: float = DECAY
+) -> ConfidenceModel:
     """The mean of a few networks' logits, written as one network."""
     torch.manual_seed(0)
     rows = [example.evidence for example in examples]
     values = np.array([list(row.values()) for row in rows])
-    judge = Judge(list(rows[0]), values.mean(0), values.std(0) + 1e-3, np.zeros(0), np.zeros(0))
-    inputs = torch.tensor(judge.inputs(rows))
-    truth = inputs.new_tensor([example.degrees < RIGHT_DEGREES for example in examples])
+    confidence_model = ConfidenceModel(
+        list(rows[0]), values.mean(0), values.std(0) + 1e-3, np.zeros(0), np.zeros(0)
+    )
+    inputs = torch.tensor(confidence_model.inputs(rows))
+    truth = inputs.new_tensor([example.degrees < right_degrees for example in examples])
     weights = inputs.new_tensor([example.weight for example in examples])
-    hidden, outputs = zip(*(_fit_member(inputs, truth, weights) for _ in range(MEMBERS)), strict=True)
+    hidden, outputs = zip(*(_fit_member(inputs, truth, weights, decay) for _ in range(MEMBERS)), strict=True)
     direct = sum(output[:-HIDDEN] for output in outputs)
     output = np.concatenate([direct, *(output[-HIDDEN:] for output in outputs)]) / MEMBERS
-    return dataclasses.replace(judge, hidden=np.hstack(hidden), output=output)
+    return dataclasses.replace(confidence_model, hidden=np.hstack(hidden), output=output)
 
 
 def gather(backend: Backend, folder: Path, numbers: range) -> Iterator[list[Example]]:
@@ -141,7 +147,7 @@ def gather(backend: Backend, folder: Path, numbers: range) -> Iterator[list[Exam
         )
 
 
-def calibrate(backend: Backend, folders: list[Path], pairs: list[int]) -> Judge:
+def calibrate(backend: Backend, folders: list[Path], pairs: list[int]) -> ConfidenceModel:
     """`pairs` has a count for each folder, or one for all."""
     if len(pairs) not in (1, len(folders)):
         raise InputError(f"Give --pairs once, or once for each of the {len(folders)} folders.")

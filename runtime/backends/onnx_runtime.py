@@ -5,8 +5,8 @@ from typing import Any
 from sccm.base.errors import AbsentError, ModelError, UnavailableError
 from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
-from sccm.runtime.abreast import is_abreast
 from sccm.runtime.exports import Export
+from sccm.runtime.parallel import is_in_parallel
 
 _PROVIDERS = {"cpu": "CPUExecutionProvider", "cuda": "CUDAExecutionProvider"}
 # TF32 would round coordinates to 10 bits in matrix products.
@@ -53,7 +53,7 @@ class OnnxRuntimeBackend:
         return session
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
-        session = (self._narrow if is_abreast() else self._sessions)[graph]
+        session = (self._narrow if is_in_parallel() else self._sessions)[graph]
         return list(session.run(None, self.spec.completed(graph, inputs)))
 
     def close(self) -> None:

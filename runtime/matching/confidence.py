@@ -18,7 +18,7 @@ DOUBTFUL = 0.5
 
 
 @dataclass(frozen=True)
-class Judge:
+class ConfidenceModel:
     names: list[str]
     mean: Array
     spread: Array
@@ -29,24 +29,26 @@ class Judge:
         values = (np.array([[row[name] for name in self.names] for row in rows]) - self.mean) / self.spread
         return np.column_stack([values, np.ones(len(rows))])
 
-    def __call__(self, evidence: Evidence) -> float:
-        """The chance that the pose is within `RIGHT_DEGREES`."""
+    def log_odds(self, evidence: Evidence) -> float:
         values = self.inputs([evidence])[0]
-        logit = np.r_[values, np.tanh(values @ self.hidden)] @ self.output
-        return float(1 + np.tanh(logit / 2)) / 2
+        return float(np.r_[values, np.tanh(values @ self.hidden)] @ self.output)
+
+    def __call__(self, evidence: Evidence) -> float:
+        """The chance that the pose is right: for the shipped model, within `RIGHT_DEGREES`."""
+        return float(1 + np.tanh(self.log_odds(evidence) / 2)) / 2
 
     def write(self, path: Path) -> None:
         numbers = {name: value.round(5).tolist() for name, value in vars(self).items() if name != "names"}
         write_json(path, stamp("confidence", VERSION) | {"names": self.names} | numbers)
 
     @staticmethod
-    def read(path: Path) -> "Judge":
+    def read(path: Path) -> "ConfidenceModel":
         stored = read_stamped(path, "confidence", VERSION, ModelError)
-        return Judge(
+        return ConfidenceModel(
             stored["names"], *(np.array(stored[name]) for name in ("mean", "spread", "hidden", "output"))
         )
 
 
 @functools.cache
-def shipped_judge() -> Judge:
-    return Judge.read(SHIPPED)
+def shipped_confidence() -> ConfidenceModel:
+    return ConfidenceModel.read(SHIPPED)

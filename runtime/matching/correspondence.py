@@ -9,10 +9,10 @@ from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
 from sccm.runtime.blas import one_blas_thread
 from sccm.runtime.matching import search
-from sccm.runtime.matching.confidence import DOUBTFUL, shipped_judge
+from sccm.runtime.matching.confidence import DOUBTFUL, shipped_confidence
 from sccm.runtime.matching.effort import FULL, Effort
+from sccm.runtime.matching.ego_mask import EgoCandidates
 from sccm.runtime.matching.evidence import Evidence, weigh
-from sccm.runtime.matching.fixed import Suspects
 from sccm.runtime.matching.posing import POSE_MATCHES, final_pose, rough_pose
 from sccm.runtime.matching.refining import at_full_size, merged, refine, sharpened
 from sccm.runtime.matching.views import View
@@ -34,7 +34,7 @@ class Correspondence:
     warp: Warp
     motion: Motion | None  # None: the two do not overlap
     score: float
-    coarse: search.Attempt
+    coarse: search.Hypothesis
     confidence: float | None = None
     unfixed: tuple[View, View] | None = None  # the two without what is fixed to the camera, if anything is
     weighed: tuple[tuple[Motion, Evidence], ...] = field(default=(), repr=False)  # the last is the answer's
@@ -60,10 +60,10 @@ def _uncertain(warp: Warp, view: View, quality: Quality) -> Warp:
 
 def _searched(
     a: View, b: View, quality: Quality, watch: Stopwatch, exhaustive: bool, effort: Effort
-) -> search.Attempt:
+) -> search.Hypothesis:
     if a.is_blank or b.is_blank:
         nothing = Warp.of_rotation(np.eye(3), 32, certainty=0)
-        return search.Attempt(nothing, nothing, None, 0)
+        return search.Hypothesis(nothing, nothing, None, 0)
     if quality == "standard" and a.backend.spec.guided:
         return search.search(a, b, watch, exhaustive, effort)
     return search.attempt(a, b, (None, None), watch, with_motion=False)
@@ -86,17 +86,17 @@ def correspond(
     """Unless `options.dense`, the warp has half the size, and is mended only around `rays_a`."""
     quality, seed = options.quality, int(options.seed) % 2**63
     with watch("fixed"):
-        suspects = Suspects.between(a, b)
-    coarse = _searched(*(suspects.views if suspects else (a, b)), quality, watch, exhaustive, effort)
-    unfixed = suspects.views if suspects else None
+        candidates = EgoCandidates.between(a, b)
+    coarse = _searched(*(candidates.views if candidates else (a, b)), quality, watch, exhaustive, effort)
+    unfixed = candidates.views if candidates else None
     if coarse.support < search.SOME_SUPPORT and coarse.confidence < HOPELESS:
         nothing = _uncertain(coarse.forward, a, quality)
         return Correspondence(nothing, None, _score(coarse.support), coarse, None, unfixed, coarse.weighed)
 
-    warp, motion = merged(coarse.sightings, coarse.motion, watch), coarse.motion
-    if suspects:
+    warp, motion = merged(coarse.passes, coarse.motion, watch), coarse.motion
+    if candidates:
         with watch("fixed"):
-            warp, unfixed = suspects.resolved(warp, motion or rough_pose(suspects.views[0], warp, None))
+            warp, unfixed = candidates.resolved(warp, motion or rough_pose(candidates.views[0], warp, None))
     a, b = unfixed or (a, b)
     if coarse.motion:
         warp, motion = sharpened(a, b, warp, coarse.motion, watch, None if options.dense else rays_a, effort)
@@ -106,8 +106,8 @@ def correspond(
             return Correspondence(
                 _uncertain(warp, a, quality), None, 0.0, coarse, None, unfixed, coarse.weighed
             )
-        evidence = weigh(motion, coarse.sightings, warp)
-        confidence = shipped_judge()(evidence)
+        evidence = weigh(motion, coarse.passes, warp)
+        confidence = shipped_confidence()(evidence)
         support = np.sqrt(coarse.support * search.support_of(warp, a, b, motion, INLIER_DEGREES[quality]))
         # A pose that is right shows the same place, and a look-alike's support does not.
         score = max(confidence, _score(float(support)) * confidence / (confidence + EVEN_CONFIDENCE))

@@ -8,8 +8,8 @@ import numpy as np
 from sccm.geometry.pose import Motion, looseness
 from sccm.geometry.sphere import length, ray_grid, turned
 from sccm.geometry.warp import Warp
-from sccm.runtime.matching.sightings import Sighting, support_of
-from sccm.runtime.matching.witnesses import AGREE_DEGREES, DISAGREE_DEGREES, Witnesses
+from sccm.runtime.matching.coarse_pass import CoarsePass, support_of
+from sccm.runtime.matching.weighted_matches import AGREE_DEGREES, DISAGREE_DEGREES, WeightedMatches
 from sccm.runtime.options import INLIER_DEGREES
 
 Evidence = dict[str, float]
@@ -26,11 +26,11 @@ def _log(value: float, floor: float = NOTHING) -> float:
     return math.log(value + floor)
 
 
-def _against(motion: Motion, heard: list[Witnesses]) -> tuple[int, Evidence]:
-    """Which witnesses agree most; and what all the looks found that a rival pose would have to explain."""
+def _against(motion: Motion, matches: list[WeightedMatches]) -> tuple[int, Evidence]:
+    """Which set of matches agrees most; and what all the passes found that a rival pose would have to explain."""
     regions = ray_grid(6, 12).reshape(-1, 3)
     maps = []
-    for part in heard:
+    for part in matches:
         degrees, region = motion.errors(part.rays_a, part.rays_b), (part.rays_a @ regions.T).argmax(1)
         sides = degrees < AGREE_DEGREES, degrees > DISAGREE_DEGREES
         maps.append([np.bincount(region, part.weights * side, len(regions)) for side in sides])
@@ -45,18 +45,18 @@ def _against(motion: Motion, heard: list[Witnesses]) -> tuple[int, Evidence]:
     }
 
 
-def _in_favour(motion: Motion, heard: Witnesses) -> Evidence:
-    weights = heard.agreeing(motion)
+def _in_favour(motion: Motion, matches: WeightedMatches) -> Evidence:
+    weights = matches.agreeing(motion)
     support = weights.sum() + 1e-9
-    purity = support / (heard.weights.sum() + 1e-6)
-    parallax = np.degrees(length(turned(heard.rays_a, motion.rotation.T) - heard.rays_b))
+    purity = support / (matches.weights.sum() + 1e-6)
+    parallax = np.degrees(length(turned(matches.rays_a, motion.rotation.T) - matches.rays_b))
     least, usual, most = (
         np.quantile(parallax, [0.15, 0.5, 0.9], weights=weights, method="inverted_cdf")
         if weights.any()
         else (0, 0, 0)
     )
     loose = (
-        looseness(motion, heard.rays_a, heard.rays_b, AGREE_DEGREES, worth_of(support))
+        looseness(motion, matches.rays_a, matches.rays_b, AGREE_DEGREES, worth_of(support))
         if weights.any()
         else 30
     )
@@ -64,9 +64,11 @@ def _in_favour(motion: Motion, heard: Witnesses) -> Evidence:
         "support": _log(support),
         "purity": purity,
         "dissent": _log(max(1 - purity, 0), 0.02),
-        "tightness": heard.agreeing(motion, TIGHT_DEGREES).sum() / support,
-        "one_sidedness": float(max(length(weights @ heard.rays_a), length(weights @ heard.rays_b)) / support),
-        "unlikeness": weights @ heard.unlikeness / support,
+        "tightness": matches.agreeing(motion, TIGHT_DEGREES).sum() / support,
+        "one_sidedness": float(
+            max(length(weights @ matches.rays_a), length(weights @ matches.rays_b)) / support
+        ),
+        "unlikeness": weights @ matches.unlikeness / support,
         "least_parallax": _log(least, 0.5),
         "usual_parallax": _log(usual, 0.5),
         "most_parallax": _log(most, 0.5),
@@ -75,25 +77,25 @@ def _in_favour(motion: Motion, heard: Witnesses) -> Evidence:
     }
 
 
-def weigh(motion: Motion, looks: Sequence[Sighting], final: Warp | None = None) -> Evidence:
-    """From the looks taken so far, and from the `final` warp once there is one."""
-    heard = [(look, part) for look in looks for part in look.heard]
-    best, against = _against(motion, [part for _, part in heard])
-    (look, witnesses), (a, b) = heard[best], looks[0].views
-    contrary = look.testimony[1]
+def weigh(motion: Motion, passes: Sequence[CoarsePass], final: Warp | None = None) -> Evidence:
+    """From the passes run so far, and from the `final` warp once there is one."""
+    matches = [(coarse_pass, part) for coarse_pass in passes for part in coarse_pass.aligned_matches()]
+    best, against = _against(motion, [part for _, part in matches])
+    (coarse_pass, supporting), (a, b) = matches[best], passes[0].views
+    unmatched = coarse_pass.align_forward()[1]
     fitting, certain = (
         support_of(final, a, b, given, INLIER_DEGREES["standard"]) if final else 0 for given in (motion, None)
     )
     rest = {
-        "unmatched": contrary.unmatched,
-        "unmatched_and_unlike": _log(contrary.unlike, 0.02),
-        "unmatched_though_promised": contrary.betrayed
-        / (contrary.betrayed + witnesses.weights.sum() + NOTHING),
-        "coarse_support": _log(support_of(look.coarse, a, b, motion, DISAGREE_DEGREES)),
-        "symmetry": min(a.symmetry, b.symmetry),
-        "was_guided": any(look.guided for look in looks),
+        "unmatched": unmatched.unmatched,
+        "unmatched_and_unlike": _log(unmatched.unlike, 0.02),
+        "unmatched_though_promised": unmatched.despite_coarse
+        / (unmatched.despite_coarse + supporting.weights.sum() + NOTHING),
+        "coarse_support": _log(support_of(coarse_pass.coarse, a, b, motion, DISAGREE_DEGREES)),
+        "symmetry": min(a.measure_symmetry(), b.measure_symmetry()),
+        "was_guided": any(coarse_pass.guided for coarse_pass in passes),
         "is_final": final is not None,
         "final_purity": fitting / (certain + NOTHING),
         "final_support": _log(fitting) - _log(0),
     }
-    return {name: float(value) for name, value in (_in_favour(motion, witnesses) | against | rest).items()}
+    return {name: float(value) for name, value in (_in_favour(motion, supporting) | against | rest).items()}

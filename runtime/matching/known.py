@@ -3,9 +3,9 @@
 from sccm.geometry.pose import Motion
 from sccm.geometry.warp import Warp
 from sccm.runtime.matching import search
+from sccm.runtime.matching.coarse_pass import run_coarse_pass
 from sccm.runtime.matching.effort import Effort
 from sccm.runtime.matching.refining import merged, sharpened
-from sccm.runtime.matching.sightings import sight
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import Quality
 from sccm.runtime.timing import Stopwatch
@@ -16,13 +16,13 @@ FOR_DEPTH = Effort(tiles_magnified=0, mends_pose=False)
 def both_ways(a: View, b: View, motion: Motion, quality: Quality) -> tuple[Warp, Warp]:
     watch = Stopwatch()
     if a.backend.spec.guided:
-        looks = search.known_looks(a, b, motion, watch)
-        backwards = [look.reversed() for look in looks]
+        passes = search.guided_passes(a, b, motion, watch)
+        backwards = [coarse_pass.reversed() for coarse_pass in passes]
     else:
-        looks, backwards = (
-            [sight(one, other, (one.level, other.level), watch)] for one, other in ((a, b), (b, a))
+        passes, backwards = (
+            [run_coarse_pass(one, other, (one.level, other.level), watch)] for one, other in ((a, b), (b, a))
         )
-    there, back = merged(looks, motion, watch), merged(backwards, motion.inverse(), watch)
+    there, back = merged(passes, motion, watch), merged(backwards, motion.inverse(), watch)
     if quality == "fast":
         return there, back
     return (

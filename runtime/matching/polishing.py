@@ -5,9 +5,9 @@ import numpy as np
 from sccm.geometry.patches import sharpen
 from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
-from sccm.runtime.abreast import map_for
 from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.matching.views import View
+from sccm.runtime.parallel import map_for
 
 
 def carried(a: View, b: View, warp: Warp, rays_a: Array) -> Matches:

@@ -12,13 +12,13 @@ from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, to_uv, turn
 from sccm.geometry.tiles import GRID_ROWS, Tile
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import zoom_factors
-from sccm.runtime.abreast import map_for
 from sccm.runtime.matching import search, stages
+from sccm.runtime.matching.coarse_pass import CoarsePass, masked
 from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.posing import rough_pose
-from sccm.runtime.matching.sightings import Sighting, masked
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import Quality
+from sccm.runtime.parallel import map_for
 from sccm.runtime.timing import Stopwatch
 
 HOLD_DEGREES = 1.5
@@ -29,15 +29,15 @@ RESTART_DOUBT = 0.25  # with less of it uncertain, planes are not tried
 FLOOR_DOUBT = 0.06
 
 
-def merged(looks: Sequence[Sighting], motion: Motion | None, watch: Stopwatch) -> Warp:
-    """Each region from the look that is surest of it and in line with the motion."""
-    heard = [look.testimony[0] for look in looks]
-    shares = [float((part.agreeing(motion) if motion else part.weights).sum()) for part in heard]
-    chosen: list[Sighting] = [
-        looks[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4
+def merged(passes: Sequence[CoarsePass], motion: Motion | None, watch: Stopwatch) -> Warp:
+    """Each region from the pass that is surest of it and in line with the motion."""
+    matches = [coarse_pass.align_forward()[0] for coarse_pass in passes]
+    shares = [float((part.agreeing(motion) if motion else part.weights).sum()) for part in matches]
+    chosen: list[CoarsePass] = [
+        passes[at] for at in np.argsort(shares)[::-1][:3] if shares[at] >= max(shares) / 4
     ]
     with watch("align"):
-        warp, *others = (look.stored(look.aligned) for look in chosen)
+        warp, *others = (coarse_pass.stored(coarse_pass.align()) for coarse_pass in chosen)
         for other in others:
             warp = warp.or_else(other, motion)
         return warp

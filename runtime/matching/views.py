@@ -27,6 +27,7 @@ class View:
         self._shown: dict[bool, tuple[Array, stages.Features]] = {}
         self._valid: dict[int, Array] = {}
         self._sizes: dict[int, Array] = {}
+        self._symmetry: float | None = None
 
     def pixels(self, rows: int) -> Array:
         if rows not in self._sizes:
@@ -105,9 +106,13 @@ class View:
         grey = sharpest if sharpest.ndim == 2 else cv2.cvtColor(sharpest, cv2.COLOR_RGB2GRAY)
         return [resize(grey, len(grey) // 2), grey] if len(grey) > ONE_STEP_ROWS else [grey]
 
-    @functools.cached_property
-    def symmetry(self) -> float:
-        """How much its corners resemble those half a turn away, as in a corridor. From -1 to 1."""
+    def measure_symmetry(self) -> float:
+        """How much its corners resemble those half a turn away, as in a corridor. From -1 to 1. It may encode."""
+        if self._symmetry is None:
+            self._symmetry = self._likeness_of_halves()
+        return self._symmetry
+
+    def _likeness_of_halves(self) -> float:
         found = self.features(vars(self).get("level"))[0][0]
         rows = round((len(found) / 2) ** 0.5)
         found = found.reshape(rows, 2 * rows, -1)

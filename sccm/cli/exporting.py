@@ -28,7 +28,7 @@ def onnx(
 @app.command(hidden=True)
 def ready() -> None:
     """Make the shipped model's ready graphs again, after a change to the network or its weights."""
-    from sccm.export.hollowing import write_ready
+    from sccm.export.stripping import write_ready
 
     print(f"Wrote {write_ready()}")
 

@@ -127,10 +127,19 @@ def reconstruct(
         bool, Option("--pinhole", help="Also write perspective faces for splats and meshes.")
     ] = False,
     tour: Annotated[
-        bool, Option("--tour", help="Also write a tour as a static page. It implies --dense.")
+        bool, Option("--tour", help="Also write a tour as a static page. It implies --dense and --plan.")
     ] = False,
     camera_height: Annotated[
         float | None, Option(help="The lens's metres over the floor, for scale.")
+    ] = None,
+    plan: Annotated[
+        bool, Option("--plan", help="Also draw a floor plan of rooms and doors, and a mesh of it.")
+    ] = False,
+    links: Annotated[
+        Path | None,
+        Option(
+            help="Which views are neighbours: our JSON, a Pannellum configuration or Marzipano's data.js."
+        ),
     ] = None,
 ) -> None:
     """Place a folder of panoramas: a COLMAP database and model, poses, a point cloud and a plan."""
@@ -155,6 +164,8 @@ def reconstruct(
         pinhole=pinhole,
         tour=tour,
         camera_height=camera_height,
+        plan=plan,
+        links=links,
     )
     print(summary.describe())
     if mapping and not summary.groups:

@@ -21,12 +21,23 @@ def _taking(function: Callable[..., Any], renames: Renames) -> Callable[..., Any
 
     @functools.wraps(function)
     def forwarded(*arguments: Any, **keywords: Any) -> Any:
-        return function(*arguments, **{renames.get(name, name): value for name, value in keywords.items()})
+        # An old name wins, since `dataclasses.replace` passes the new one too.
+        keywords |= {renames[old]: keywords.pop(old) for old in keywords.keys() & renames.keys()}
+        return function(*arguments, **keywords)
 
     return forwarded
 
 
-def _alias(new: str) -> property:
+def _parsed(renames: str) -> dict[str, str]:
+    return {old: new for old, _, new in (entry.partition("=") for entry in renames.split())}
+
+
+def _alias(new: str) -> Any:
+    module, _, function = new.rpartition(":")
+    if module:
+        return lambda *given, **named: getattr(importlib.import_module(module), function)(*given, **named)
+    if new.endswith("()"):
+        return property(operator.methodcaller(new[:-2]))
     return property(operator.attrgetter(new), lambda self, value: setattr(self, new, value))
 
 
@@ -52,9 +63,7 @@ def _restore_members(module: ModuleType, name: str, renames: Renames) -> None:
 
 
 class Forwarding(MetaPathFinder, Loader):
-    def __init__(
-        self, modules: Renames, names: Mapping[str, Renames], members: Mapping[str, Mapping[str, Renames]]
-    ) -> None:
+    def __init__(self, modules: Renames, names: Renames, members: Mapping[str, Renames]) -> None:
         self._modules, self._names, self._members = modules, names, members
         self._loaders = dict[str, Loader]()
 
@@ -76,10 +85,10 @@ class Forwarding(MetaPathFinder, Loader):
     def _find(self, module: str, name: str) -> Any:
         if f"{module}.{name}" in self._modules:
             return importlib.import_module(f"{module}.{name}")
-        home, _, new = self._names.get(module, {}).get(name, name).rpartition(":")
+        home, _, new = _parsed(self._names.get(module, "")).get(name, name).rpartition(":")
         if name.startswith("__") or not (home := home or self._modules.get(module, module * (new != name))):
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(home), new)
+        return getattr(importlib.import_module(home), new or name)
 
     def exec_module(self, module: ModuleType) -> None:
         name = module.__name__
@@ -87,8 +96,9 @@ class Forwarding(MetaPathFinder, Loader):
             assert module.__spec__ is not None
             module.__loader__ = module.__spec__.loader = self._loaders[name]
             self._loaders[name].exec_module(module)
-            for member, renames in self._members.get(name, {}).items():
-                _restore_members(module, member, renames)
+            # Methods come before their classes, so that an old method's name takes its old arguments too.
+            for member, renames in sorted(self._members.get(name, {}).items(), reverse=True):
+                _restore_members(module, member, _parsed(renames))
         elif name not in self._names and not hasattr(module, "__path__"):
             # The import system returns whatever stands in sys.modules afterwards.
             sys.modules[name] = importlib.import_module(self._modules[name])

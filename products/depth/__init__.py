@@ -1,0 +1,1 @@
+"""Depth maps and the dense cloud."""

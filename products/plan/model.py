@@ -1,0 +1,120 @@
+"""A floor plan as data. Places are complex numbers z + ix in their group's world, in camera heights."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import shapely
+
+from sccm.base.files import stamp
+from sccm.geometry.sphere import Array
+
+VERSION = 1
+DoorKind = Literal["open", "shut", "guessed"]  # a guessed one was not seen, but views match through it
+
+
+def polygon_of(corners: Array) -> shapely.Polygon:
+    return shapely.Polygon(np.c_[corners.real, corners.imag])
+
+
+def point_of(place: complex) -> shapely.Point:
+    return shapely.Point(place.real, place.imag)
+
+
+def corners_of(polygon: shapely.Polygon) -> Array:
+    """In the order of rising longitude, so that a wall's outward normal is -i times its direction."""
+    return np.asarray(np.array(shapely.orient_polygons(polygon).exterior.coords)[:-1] @ [1, 1j])
+
+
+def walls_of(corners: Array) -> tuple[Array, Array]:
+    """The step along each wall from its corner, and its outward normal."""
+    along = np.roll(corners, -1) - corners
+    return along, -1j * along / np.maximum(np.abs(along), 1e-9)
+
+
+@dataclass(frozen=True)
+class Room:
+    name: str
+    views: list[int]
+    corners: Array  # of the walls' inner faces
+    seen: Array  # for each wall: whether a view shows it. The others are guessed.
+    ceiling: float  # its height
+
+    @property
+    def polygon(self) -> shapely.Polygon:
+        return polygon_of(self.corners)
+
+
+@dataclass(frozen=True)
+class Door:
+    rooms: tuple[int, int | None]
+    ends: tuple[complex, complex]  # on the first room's wall
+    normal: complex  # out of the first room
+    kind: DoorKind = "open"
+
+    @property
+    def middle(self) -> complex:
+        return (self.ends[0] + self.ends[1]) / 2
+
+    @property
+    def width(self) -> float:
+        return abs(self.ends[1] - self.ends[0])
+
+
+@dataclass(frozen=True)
+class Floor:
+    """One storey of one group."""
+
+    group: int
+    storey: int  # from 0, the lowest
+    title: str
+    spots: dict[int, complex]  # where each of its views stands
+    heading: complex  # the direction that is drawn up the page
+    level: float  # the floor's y
+    unit: float  # a camera height, in the world's unit
+    is_metric: bool
+    north: bool = False  # whether z is north
+    rooms: list[Room] = field(default_factory=list)
+    doors: list[Door] = field(default_factory=list)
+    windows: list[Door] = field(default_factory=list)
+    doubts: list[tuple[int, int]] = field(default_factory=list)  # views that were joined without proof
+
+
+def _stored_floor(floor: Floor, names: list[str]) -> dict[str, Any]:
+    def points(places: Any) -> list[list[float]]:
+        return [
+            [round(place.imag * floor.unit, 4), round(place.real * floor.unit, 4)]
+            for place in map(complex, places)
+        ]
+
+    return {
+        "group": floor.group,
+        "storey": floor.storey,
+        "title": floor.title,
+        "in_metres": floor.is_metric,
+        "camera_height": floor.unit,
+        "floor_y": round(floor.level * floor.unit, 4),
+        "heading": round(float(np.angle(floor.heading, deg=True)), 3),
+        "views": [names[view] for view in floor.spots],
+        "spots": points(floor.spots.values()),
+        "rooms": [
+            {
+                "name": room.name,
+                "polygon": points(room.corners),
+                "area": round(room.polygon.area * floor.unit**2, 3),
+                "views": [names[view] for view in room.views],
+                "walls_seen": room.seen.tolist(),
+                "ceiling_height": round(room.ceiling * floor.unit, 2),
+            }
+            for room in floor.rooms
+        ],
+        "doors": [
+            {"rooms": door.rooms, "ends": points(door.ends), "kind": door.kind} for door in floor.doors
+        ],
+        "windows": [{"room": window.rooms[0], "ends": points(window.ends)} for window in floor.windows],
+        "doubtful_links": [[names[a], names[b]] for a, b in floor.doubts],
+    }
+
+
+def stored_plan(floors: list[Floor], names: list[str]) -> dict[str, Any]:
+    return stamp("plan", VERSION) | {"floors": [_stored_floor(floor, names) for floor in floors]}

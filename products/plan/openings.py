@@ -1,0 +1,119 @@
+"""Doors and windows, put on the rooms' walls from where the views see them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import shapely
+from shapely.ops import nearest_points
+
+from sccm.geometry import layout
+from sccm.geometry.layout import WALL_THICKNESS
+from sccm.products.plan.model import Door, Room, point_of, walls_of
+from sccm.products.plan.outlines import PlacedLayout
+
+NARROWEST, USUAL_WIDTH = 0.33, 0.55  # of a door, in camera heights
+LEAST_CHANCE = 0.65  # summed over the views that see it
+
+
+def _on_wall(
+    room: Room, ends: np.ndarray, normal: complex, eye: complex
+) -> tuple[tuple[complex, complex], complex] | None:
+    """On the nearest wall that faces the same way, along the rays from the eye."""
+    along, normals = walls_of(room.corners)
+    local = (ends.mean() - room.corners) / normals
+    away = (
+        np.abs(local.real)
+        + np.maximum(-local.imag, local.imag - np.abs(along)).clip(0)
+        + 2 * (1 - (normals / normal).real)
+    )
+    if away[wall := int(away.argmin())] > 0.45:
+        return None
+    start, seen = (eye - room.corners[wall]) / normals[wall], (ends - eye) / normals[wall]
+    reach = (-start.real / seen.real.clip(1e-3)).clip(0.85, 1.15)
+    low, high = np.sort((start + reach * seen).imag).clip(0, abs(along[wall]))
+    first, last = room.corners[wall] + 1j * normals[wall] * np.array([low, high])
+    return ((complex(first), complex(last)), complex(normals[wall])) if high - low > NARROWEST else None
+
+
+def _room_behind(rooms: list[Room], door: Door) -> int | None:
+    probe = point_of(door.middle + door.normal * (WALL_THICKNESS + 0.15))
+    near = {
+        number: room.polygon.distance(probe) for number, room in enumerate(rooms) if number != door.rooms[0]
+    }
+    return min((number for number in near if near[number] < 0.17), key=near.__getitem__, default=None)
+
+
+def _is_same(one: Door, other: Door) -> bool:
+    apart = (other.middle - one.middle) / one.normal
+    is_parallel = abs((one.normal / other.normal).real) > 0.9
+    return is_parallel and abs(apart.real) < 0.35 and abs(apart.imag) < max(one.width, other.width) / 2 + 0.12
+
+
+def _merged(sightings: list[tuple[float, float, Door]]) -> list[Door]:
+    """Each comes with its distance from its view, and its chance. The nearest says where it is."""
+    found = list[tuple[Door, list[float]]]()
+    for _, chance, door in sorted(sightings, key=lambda sighting: sighting[0]):
+        if same := next((entry for entry in found if _is_same(entry[0], door)), None):
+            same[1].append(chance)
+        else:
+            found.append((door, [chance]))
+    return [door for door, chances in found if sum(chances) > LEAST_CHANCE]
+
+
+def seen_openings(rooms: list[Room], views: dict[int, PlacedLayout]) -> tuple[list[Door], list[Door]]:
+    """The doors, and the windows."""
+    doors, windows = list[tuple[float, float, Door]](), list[tuple[float, float, Door]]()
+    for number, room in enumerate(rooms):
+        for view in (views[view] for view in room.views):
+            for opening in view.layout.openings:
+                ends = view.shift + view.turn * np.array(opening.ends)
+                if placed := _on_wall(room, ends, opening.normal * view.turn / abs(view.turn), view.shift):
+                    door = Door(
+                        (number, None), *placed, "shut" if opening.kind == layout.SHUT_DOOR else "open"
+                    )
+                    door = replace(door, rooms=(number, _room_behind(rooms, door)))
+                    if opening.kind != layout.WINDOW or door.rooms[1] is None:
+                        (windows if opening.kind == layout.WINDOW else doors).append(
+                            (abs(opening.middle), opening.chance, door)
+                        )
+    kept = _merged(doors)
+    return kept, [window for window in _merged(windows) if not any(_is_same(window, door) for door in kept)]
+
+
+def guessed_doors(
+    rooms: list[Room], doors: list[Door], spots: dict[int, complex], pairs: Iterable[tuple[int, int]]
+) -> Iterator[Door]:
+    """Views that see each other have a way between them, if their rooms touch."""
+    room_of = {view: number for number, room in enumerate(rooms) for view in room.views}
+    leads = {number: {number} for number in range(len(rooms))}
+
+    def note(a: int, b: int | None) -> None:
+        if b is not None:
+            leads[a].add(b)
+            leads[b].add(a)
+
+    for door in doors:
+        note(*door.rooms)
+    for a, b in sorted(
+        (pair for pair in pairs if room_of.keys() >= set(pair)),
+        key=lambda it: abs(spots[it[0]] - spots[it[1]]),
+    ):
+        first, second = room_of[a], room_of[b]
+        shared = rooms[first].polygon.exterior.intersection(
+            rooms[second].polygon.buffer(WALL_THICKNESS + 0.25)
+        )
+        if leads[first] & leads[second] or shared.length < NARROWEST:
+            continue
+        middle = complex(
+            *nearest_points(shared, shapely.LineString([point_of(spots[a]), point_of(spots[b])]))[0].coords[0]
+        )
+        toward = complex(*nearest_points(rooms[second].polygon, point_of(middle))[0].coords[0]) - middle
+        normal = (
+            toward / abs(toward) if abs(toward) > 1e-6 else (spots[b] - spots[a]) / abs(spots[b] - spots[a])
+        )
+        if placed := _on_wall(
+            rooms[first], middle + 1j * normal * USUAL_WIDTH / 2 * np.array([-1, 1]), normal, middle - normal
+        ):
+            note(first, second)
+            yield Door((first, second), *placed, "guessed")

@@ -1,1 +1,0 @@
-"""From a folder of panoramas to a COLMAP reconstruction."""

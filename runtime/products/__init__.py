@@ -1,1 +1,0 @@
-"""What is made of a placed folder: depth, a cloud, a plan, perspective faces and a tour."""

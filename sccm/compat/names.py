@@ -1,0 +1,12 @@
+"""Constants and aliases that nothing uses any more."""
+
+from collections.abc import Callable, Iterator
+
+from sccm.sfm.components import Component
+from sccm.sfm.pair_matching import Job
+
+Worker = Callable[[Iterator[Job]], Iterator[tuple[str, str, bytes]]]
+
+
+def paths_from(component: Component, view: int) -> dict[int, float]:
+    return {other: component.way_between(view, other) for other in component.poses}

@@ -1,0 +1,1 @@
+"""Whole reconstructions as jobs over HTTP."""

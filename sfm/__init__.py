@@ -1,0 +1,1 @@
+"""From many panoramas to their poses. `pipeline.py` shows the stages in order."""

@@ -1,0 +1,93 @@
+"""What the user has decided about a reconstruction. It is input: no run writes this file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from sccm.base.errors import InputError
+from sccm.base.files import check_stamp, stamp
+from sccm.sfm.links import Link, Names, links_of, read_script
+
+FILE, VERSION = "corrections.json", 1
+Coordinate = Annotated[float, Field(gt=-1e7, lt=1e7)]
+Point = tuple[Coordinate, Coordinate]  # x and z, as in plan.json
+Positive = Annotated[float, Field(gt=1e-6, lt=1e6)]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_by_name=True, serialize_by_alias=True)
+
+
+class MovedCorner(_Strict):
+    room: str  # a picture that was taken in it
+    before: Point = Field(alias="from")
+    after: Point = Field(alias="to")
+    camera_height: Positive  # that of plan.json when the points were read, which lets them follow a new scale
+
+
+class KnownLength(_Strict):
+    ends: tuple[Point, Point]
+    metres: Positive
+    camera_height: Positive
+
+    @model_validator(mode="after")
+    def _is_long(self) -> Self:
+        if abs(complex(*self.ends[0]) - complex(*self.ends[1])) < 0.01 * self.camera_height:
+            raise ValueError("its two ends are one point")
+        return self
+
+    @property
+    def camera_metres(self) -> float:
+        return self.metres * self.camera_height / abs(complex(*self.ends[0]) - complex(*self.ends[1]))
+
+
+class Corrections(_Strict):
+    links: list[dict[str, Any]] = Field(default_factory=list, max_length=100_000)
+    names: dict[str, Annotated[str, Field(max_length=200)]] = Field(
+        default_factory=dict
+    )  # of rooms, by picture
+    corners: list[MovedCorner] = Field(default_factory=list, max_length=10_000)
+    length: KnownLength | None = None
+    opening_view: str | None = None
+    units: Literal["metres", "feet"] = "metres"
+
+    def stored(self) -> dict[str, Any]:
+        return stamp("corrections", VERSION) | self.model_dump(mode="json")
+
+    def links_among(self, names: Sequence[str]) -> list[Link]:
+        return links_of(self.links, names)
+
+
+def corrections_of(content: Any, names: Sequence[str]) -> Corrections:
+    """Checked, and with each picture under its exact name. The format's two keys may be left out."""
+    if not isinstance(content, dict):
+        raise InputError("it must be a JSON object.")
+    content = check_stamp(stamp("corrections", VERSION) | content, "corrections", VERSION, "it")
+    try:
+        found = Corrections.model_validate(
+            {key: content[key] for key in content.keys() - {"format", "version"}}
+        )
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(
+            f"{'.'.join(map(str, first['loc']))[:200]}: {first['msg']}. See docs/plans.md."
+        ) from None
+    find = Names(names).find
+    exact = {
+        "links": [link.stored() for link in found.links_among(names)],
+        "names": {find(picture): name for picture, name in found.names.items()},
+        "corners": [corner.model_copy(update={"room": find(corner.room)}) for corner in found.corners],
+        "opening_view": found.opening_view and find(found.opening_view),
+    }
+    return found.model_copy(update=exact)
+
+
+def read_corrections(out: Path, names: Sequence[str]) -> Corrections:
+    if not (path := out / FILE).exists():
+        return Corrections()
+    try:
+        return corrections_of(read_script(path), names)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None

@@ -1,0 +1,61 @@
+"""Which way is down. A component's views must agree on it, and the layout network settles what they dispute."""
+
+import numpy as np
+
+from sccm.base.spec import Backend
+from sccm.geometry.rigid import DOWN
+from sccm.geometry.sphere import Array, degrees_between, length, unit
+from sccm.geometry.verticals import down_of, edge_normals
+from sccm.runtime.matching.wide_baseline.rooms import estimate_layout
+from sccm.sfm.reconstruction import Reconstruction
+
+MOST_VIEWS, ASKED_VIEWS = 8, 3
+DISPUTED_DEGREES = 6.0
+
+
+def agreed_down(downs: Array) -> Array:
+    """The robust mean of directions."""
+    down = unit(np.median(downs, 0))
+    return unit((1 + (length(downs - down) / 0.02) ** 2) ** -1 @ downs)
+
+
+def _some(reconstruction: Reconstruction, most: int) -> list[int]:
+    views = list(reconstruction.poses)
+    return views[:: -(-len(views) // most)]
+
+
+def _doubt(reconstruction: Reconstruction, down: Array, backend: Backend) -> float:
+    """The error that the network expects of its depth, which it has learnt on upright pictures alone."""
+    layouts = (
+        estimate_layout(
+            backend, reconstruction.images.panorama(view), reconstruction.poses[view].rotation @ down
+        )
+        for view in _some(reconstruction, ASKED_VIEWS)
+    )
+    return float(np.mean([layout.doubt for layout in layouts]))
+
+
+def find_down(reconstruction: Reconstruction, backend: Backend) -> Array:
+    """In the world."""
+    images, poses = reconstruction.images, reconstruction.poses
+    claims = np.array([images.features[view].down @ pose.rotation for view, pose in poses.items()])
+    stored = unit(np.mean([DOWN @ pose.rotation for pose in poses.values()], 0))
+    candidates = [agreed_down(claims)]
+    if degrees_between(claims, stored).max() < DISPUTED_DEGREES or not backend.spec.layout_rows:
+        return candidates[0]
+    panoramas = {view: images.panorama(view) for view in _some(reconstruction, MOST_VIEWS)}
+    normals = {view: edge_normals(panorama.pixels, panorama.valid) for view, panorama in panoramas.items()}
+    first = poses[next(iter(poses))].rotation
+    pooled = np.vstack([found @ poses[view].rotation @ first.T for view, found in normals.items()])
+    by_edges = [
+        (down_of(pooled.astype(np.float32)), first),
+        *((down_of(normals[view]), poses[view].rotation) for view in normals),
+    ]
+    for down in [*(found @ rotation for found, rotation in by_edges if found is not None), stored]:
+        if degrees_between(np.array(candidates), down).min() > DISPUTED_DEGREES:
+            candidates.append(down)
+    return (
+        min(candidates[:5], key=lambda down: _doubt(reconstruction, down, backend))
+        if candidates[1:]
+        else candidates[0]
+    )

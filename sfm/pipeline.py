@@ -1,0 +1,116 @@
+"""A reconstruction from top to bottom: from read pictures to groups of poses, their view graph and a report."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sccm.base.spec import Backend
+from sccm.sfm import outcomes, room_pairs
+from sccm.sfm import pairs as pairing
+from sccm.sfm.config import ReconstructionOptions
+from sccm.sfm.corrections import Corrections
+from sccm.sfm.database import write_database
+from sccm.sfm.frames import in_final_frames
+from sccm.sfm.groups import adjust_components, joined, with_layouts
+from sccm.sfm.images import ImageSet
+from sccm.sfm.links import Link
+from sccm.sfm.pair_cache import PairCache
+from sccm.sfm.project import Project
+from sccm.sfm.reconstruction import Reconstruction, Scale
+from sccm.sfm.report import Report
+from sccm.sfm.room_merging import Join, RoomMerger
+from sccm.sfm.scheduler import PairScheduler
+from sccm.sfm.tracks import refine_tracks
+from sccm.sfm.view_graph import ViewGraph
+from sccm.sfm.workers import WorkerPool
+
+
+@dataclass(frozen=True)
+class Result:
+    images: ImageSet
+    groups: list[Reconstruction]  # the largest first
+    alone: list[Reconstruction]  # each of these stands on one spot, and is in no group
+    graph: ViewGraph
+    camera_metres: float | None
+
+
+def run(
+    images: ImageSet,
+    cache: PairCache,
+    options: ReconstructionOptions,
+    links: list[Link],
+    corrections: Corrections,
+    earlier: Project | None,
+    backend: Backend,
+    pool: WorkerPool,
+    report: Report,
+) -> Result:
+    """Writes the database, and fills in the report."""
+    names, hints = images.names, room_pairs.hints_of(links, images.names)
+    forbidden = pairing.numbered([(link.source, link.target) for link in links if link.forbid], names)
+
+    # Pairs and the view graph: match a few pairs, register them, and ask about what that leaves open.
+    listed = (
+        []
+        if options.pairs in pairing.STRATEGIES
+        else pairing.listed(Path(options.pairs), [*names, *report.skipped])
+    )
+    first, reserve = pairing.first_and_reserve(options.pairs, images.features, options.neighbours, cache.has)
+    scheduler = PairScheduler(images.features, cache.match_all, forbidden)
+    registration = scheduler.run(
+        first | pairing.numbered(listed, names) | hints.keys(), reserve, options.neighbours
+    )
+    edges, report.new_pairs = scheduler.edges(), cache.new_pairs
+    outcomes.note_pairs(report, images, scheduler.pairs, edges, registration)
+
+    # Tracks, and the database, which also has the matches of the pairs that were not believed.
+    features, verified = refine_tracks(
+        images.features, [cache.read(edge.a, edge.b) for edge in registration.edges]
+    )
+    rest = (
+        cache.first_try(*pair)
+        for pair in sorted(scheduler.pairs - {(min(a, b), max(a, b)) for a, b, _ in verified})
+    )
+    unverified = ((a, b, replace(geometry, motion=None)) for a, b, geometry in rest)
+    write_database(images.workspace.out / "database.db", names, features, [*verified, *unverified])
+
+    # Bundle adjustment, of each component by itself.
+    metres = corrections.length.camera_metres if corrections.length else options.camera_height
+    parts = (
+        adjust_components(images, registration, features, verified, backend, pool) if options.mapping else []
+    )
+    if parts and (len(parts) > 1 or metres or options.plan or options.dense):
+        parts = with_layouts(parts, backend, pool)
+
+    # Rooms: components that see each other only through a door are joined on the floor plan.
+    candidates, joins = list[room_pairs.Candidate](), list[Join]()
+    if len(sized := [part for part in parts if part.layouts and part.camera_height]) > 1:
+        allowed = None if options.pairs in ("auto", "all") else scheduler.pairs
+        candidates = room_pairs.find_candidates(
+            sized, edges, registration, hints, allowed, forbidden, backend, pool
+        )
+        layouts = {view: layout for part in sized for view, layout in part.layouts.items()}
+        bearings = [pair for pair, given in hints.items() if given != (None, None)]
+        matched = [(edge.a, edge.b) for edge in registration.edges]
+        clusters = RoomMerger([part.steps for part in sized], layouts, candidates, matched, bearings).run()
+        joins = [join for cluster in clusters for join in cluster.joins]
+        parts = [part for part in parts if not (part.layouts and part.camera_height)]
+        parts += [joined(sized, cluster) for cluster in clusters]
+
+    # Alignment: the last run's frame, metres, and the place on Earth.
+    groups = sorted(
+        (part for part in parts if part.has_extent), key=lambda part: (-len(part.poses), min(part.poses))
+    )
+    source: Scale = "known_length" if corrections.length else "camera_height"
+    groups, alone = (
+        in_final_frames(groups, earlier, metres, source),
+        [part for part in parts if not part.has_extent],
+    )
+
+    if options.mapping:
+        outcomes.note_groups(report, images, groups, links)
+    asked = [*links, *(Link(a, b) for a, b in listed)]
+    graph = outcomes.build_graph(
+        names, scheduler.pairs, edges, registration, candidates, joins, groups, asked
+    )
+    report.note_graph(graph)
+    return Result(images, groups, alone, graph, metres)

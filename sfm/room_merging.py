@@ -1,0 +1,243 @@
+"""Joining components on the floor plan, the likeliest first, by all the steps between their views.
+
+A place gains by every pair of views that agrees with it, and loses where rooms collide. Its chance is its odds
+against those of every other place, and of having none.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import shapely
+
+from sccm.geometry.layout import Layout
+from sccm.runtime.matching.wide_baseline.proposals import Step
+from sccm.sfm.room_pairs import Candidate
+
+LEAST_LOG_ODDS, MOST_LOG_ODDS = -4.0, 6.0  # a lesser step proposes nothing, and none is trusted further
+CHANCE_LOG_ODDS, ECHO = (
+    -4.0,
+    0.6,
+)  # of a step that says nothing; and each further step's worth, since they err alike
+COLLISION = 6.0  # against a place at which one room covers another
+NO_PLACE = 0.0  # the log odds that two components do not touch
+LEAST_CHANCE, PROVEN = 0.5, 0.95
+USUAL_VIEWS = 12  # in the homes that the steps' odds were fitted on
+LINKED, FORCED = (
+    5.0,
+    0.0,
+)  # what a user's link adds to its steps; and the least log odds of one with a bearing
+STOREY = 1.9  # camera heights
+MARGIN = 0.15  # by which an outline may stray beyond its walls
+
+
+@dataclass(frozen=True)
+class Join:
+    a: int
+    b: int
+    step: Step
+    chance: float
+    candidate: Candidate
+    is_verified: bool  # the pictures bear it out, whatever the user said
+
+
+@dataclass(eq=False)
+class Cluster:
+    """Components that have been joined. Each step leads from its frame to a view's, or to a component's."""
+
+    views: dict[int, Step]
+    components: dict[int, Step]
+    joins: list[Join] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Of one cluster in the frame of another."""
+
+    step: Step
+    candidate: Candidate
+    log_odds: float
+    agreeing: list[Candidate]
+
+
+def _agree(one: Step, other: Step, way: float = 0.0) -> bool:
+    """`way` is the distance over which errors have added up."""
+    reach = 0.3 + 0.2 * abs(one.shift) + 0.1 * way
+    turned = (one.turn * other.turn.conjugate()).real < math.cos(math.radians(12))
+    return not turned and abs(one.shift - other.shift) < reach and abs(one.drop - other.drop) < 0.6
+
+
+def _order_log_odds(pairs: Collection[tuple[int, int]], count: int) -> tuple[float, float]:
+    """For neighbours in file order and for all others, judged by how the sure pairs of this folder lie."""
+    chance = min(2 / count, 0.9)
+    share = max((sum(abs(a - b) == 1 for a, b in pairs) + 3 * chance) / (len(pairs) + 3), chance)
+    return math.log(share / chance), math.log((1 - share) / (1 - chance))
+
+
+class RoomMerger:
+    def __init__(
+        self,
+        components: Sequence[dict[int, Step]],
+        layouts: dict[int, Layout],
+        candidates: Iterable[Candidate],
+        matched: Collection[tuple[int, int]],
+        bearings: Collection[tuple[int, int]] = (),
+    ) -> None:
+        """`matched` are the pairs that hold the components. `bearings` are those for which the user gave one."""
+        clusters = [Cluster(dict(views), {number: Step(1, 0)}) for number, views in enumerate(components)]
+        self.cluster_of = {view: cluster for cluster in clusters for view in cluster.views}
+        self._layouts, self._bearings = layouts, {frozenset(pair) for pair in bearings}
+        self._around = defaultdict[int, list[Candidate]](list)
+        for candidate in candidates:
+            if candidate.step.log_odds > LEAST_LOG_ODDS or candidate.origin == "user":
+                self._around[candidate.a].append(candidate)
+                self._around[candidate.b].append(candidate.turned_round())
+        sure = {
+            (it.a, it.b)
+            for found in self._around.values()
+            for it in found
+            if it.step.log_odds > 1 and it.a < it.b
+        }
+        self._next, self._other = _order_log_odds({*matched, *sure}, len(self.cluster_of))
+        self._outline = functools.cache(self._shrunken_outline)
+
+    def _shrunken_outline(self, view: int) -> shapely.Geometry:
+        layout = self._layouts[view]
+        outline = layout.outline[::4] * np.minimum(1, 4 / layout.wall_distance[::4])
+        room = shapely.Polygon(np.c_[outline.real, outline.imag]).buffer(-MARGIN, join_style="mitre")
+        return room.simplify(0.03) if layout.is_indoors else shapely.Polygon()
+
+    def _overlap(self, a: int, b: int, step: Step) -> float:
+        """The share of the smaller room that the other covers."""
+        ours, theirs = self._outline(a), self._outline(b)
+        if abs(step.drop) > 0.6 or abs(step.shift) > 8 or ours.is_empty or theirs.is_empty:
+            return 0.0
+        turn = np.array([[step.turn.real, step.turn.imag], [-step.turn.imag, step.turn.real]])
+        moved = shapely.transform(theirs, lambda points: points @ turn + [step.shift.real, step.shift.imag])
+        return float(
+            shapely.intersection(ours, moved, grid_size=1e-4).area / (min(ours.area, theirs.area) + 0.2)
+        )
+
+    def _prior(self, candidate: Candidate) -> float:
+        if candidate.origin == "user":
+            return LINKED
+        crowding = math.log(max(min(len(self.cluster_of), 40) / USUAL_VIEWS, 1))
+        return (self._next if abs(candidate.a - candidate.b) == 1 else self._other) - crowding
+
+    def _place(self, fixed: Cluster, moving: Cluster, by: Candidate, crossing: list[Candidate]) -> Place:
+        step = fixed.views[by.a].then(by.step).then(moving.views[by.b].inverse())
+        moved = {view: step.then(own) for view, own in moving.views.items()}
+        best = dict[tuple[int, int, bool], Candidate]()
+        for other in crossing:  # the likeliest come first
+            way = abs(fixed.views[other.a].shift - fixed.views[by.a].shift) + abs(
+                moved[other.b].shift - moved[by.b].shift
+            )
+            if other is by or _agree(other.step, fixed.views[other.a].inverse().then(moved[other.b]), way):
+                best.setdefault((other.a, other.b, other.origin == "matched"), other)
+        first, *rest = sorted((min(it.step.log_odds, MOST_LOG_ODDS) for it in best.values()), reverse=True)
+        support = first + sum(
+            max(odds - CHANCE_LOG_ODDS, 0) * ECHO ** (rank + 1) for rank, odds in enumerate(rest)
+        )
+        priors = sorted(
+            {(it.a, it.b): self._prior(it) for it in sorted(best.values(), key=self._prior)}.values()
+        )[::-1]
+        support += priors[0] + sum(prior for prior in priors[1:] if prior == LINKED)
+
+        explained, collision = {key[:2] for key, it in best.items() if it.step.log_odds > -2 or it is by}, 0.0
+        for b, place in moved.items():
+            near = (
+                a
+                for a, own in fixed.views.items()
+                if abs(own.shift - place.shift) < 8 and (a, b) not in explained
+            )
+            collision += max(
+                (self._overlap(a, b, fixed.views[a].inverse().then(place)) for a in near), default=0
+            )
+        return Place(step, by, support - COLLISION * collision, list(best.values()))
+
+    def _places(self, fixed: Cluster, moving: Cluster) -> list[Place]:
+        """All that differ, the likeliest first."""
+        crossing = [
+            it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views
+        ]
+        # A matched pair's pose is the more exact, so it goes before the votes that agree with it.
+        crossing.sort(key=lambda it: -it.step.log_odds - 4 * (it.origin == "matched"))
+        places, used = list[Place](), set[int]()
+        for candidate in crossing[:60]:
+            if id(candidate) not in used:
+                places.append(self._place(fixed, moving, candidate, crossing))
+                used |= set(map(id, places[-1].agreeing))
+        return sorted(places, key=lambda place: -place.log_odds)
+
+    def _best(self, fixed: Cluster, moving: Cluster) -> tuple[float, Place]:
+        """Its log odds against all else. A bearing from the user always gives a place, though it comes last."""
+        best, *rivals = places = self._places(fixed, moving)
+        lead = best.log_odds - float(np.logaddexp.reduce([NO_PLACE, *(place.log_odds for place in rivals)]))
+        given = [
+            place
+            for place in places
+            if any(frozenset((it.a, it.b)) in self._bearings for it in place.agreeing)
+        ]
+        if given and (lead < FORCED or best is not given[0]):
+            return FORCED + 1e-3 / (1 + math.exp(-max(given[0].log_odds, -50) / 10)), given[0]
+        return lead, best
+
+    def _on_its_storey(self, fixed: Cluster, moving: Cluster, place: Place) -> Step:
+        """Rooms that only the user joins, and that lie over others, are taken to be up a stair."""
+        for drop in (0, -STOREY, STOREY, -2 * STOREY, 2 * STOREY):
+            step = replace(place.step, drop=place.step.drop + drop)
+            covered = [
+                max(
+                    self._overlap(a, b, own.inverse().then(step.then(theirs)))
+                    for a, own in fixed.views.items()
+                )
+                for b, theirs in moving.views.items()
+            ]
+            if sum(share > 0.3 for share in covered) < 2:
+                return step
+        return place.step
+
+    def _merge(self, fixed: Cluster, moving: Cluster, place: Place, lead: float) -> None:
+        by, evidence = place.candidate, max(it.step.log_odds for it in place.agreeing)
+        is_verified = all(it.origin != "user" for it in place.agreeing) or evidence > -2
+        step = place.step if is_verified else self._on_its_storey(fixed, moving, place)
+        fixed.views |= {view: step.then(own) for view, own in moving.views.items()}
+        fixed.components |= {number: step.then(own) for number, own in moving.components.items()}
+        chance = 1 / (1 + math.exp(-lead))
+        held = {
+            (it.a, it.b): it
+            for it in [*place.agreeing[::-1], by]
+            if it is by or it.step.log_odds > 0 or it.origin == "user"
+        }
+        fixed.joins += moving.joins + [
+            Join(a, b, fixed.views[a].inverse().then(fixed.views[b]), chance, it, is_verified)
+            for (a, b), it in held.items()
+        ]
+        self.cluster_of |= dict.fromkeys(moving.views, fixed)
+
+    def run(self) -> list[Cluster]:
+        offers = dict[tuple[Cluster, Cluster], tuple[float, Place]]()
+
+        def offer(cluster: Cluster) -> None:
+            others = dict.fromkeys(
+                self.cluster_of[it.b] for view in cluster.views for it in self._around[view]
+            )
+            for other in (other for other in others if other is not cluster):
+                moving, fixed = sorted((cluster, other), key=lambda each: (len(each.views), -min(each.views)))
+                if (fixed, moving) not in offers:
+                    offers[fixed, moving] = self._best(fixed, moving)
+
+        for cluster in dict.fromkeys(self.cluster_of.values()):
+            offer(cluster)
+        while offers:
+            (fixed, moving), (lead, place) = max(offers.items(), key=lambda item: item[1][0])
+            if lead < math.log(LEAST_CHANCE / (1 - LEAST_CHANCE)):
+                break
+            self._merge(fixed, moving, place, lead)
+            for pair in [pair for pair in offers if fixed in pair or moving in pair]:
+                del offers[pair]
+            offer(fixed)
+        return list(dict.fromkeys(self.cluster_of.values()))

@@ -1,0 +1,182 @@
+"""The steps that may lie between views which registration left in different components."""
+
+import io
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sccm.base.spec import Backend
+from sccm.geometry.layout import Layout
+from sccm.geometry.rigid import Pose
+from sccm.geometry.sphere import quick_look, ray_grid, turned
+from sccm.runtime.matching.wide_baseline.proposals import Step, propose_steps
+from sccm.runtime.matching.wide_baseline.voting import Hints
+from sccm.sfm.edges import Edge
+from sccm.sfm.images import ImageSet
+from sccm.sfm.layouts import RoomViews
+from sccm.sfm.links import Link
+from sccm.sfm.pair_cache import MATCHER_VERSION
+from sccm.sfm.pairs import Pairs, sequential
+from sccm.sfm.reconstruction import Reconstruction
+from sccm.sfm.registration import Registration
+from sccm.sfm.retrieval import descriptors_of, most_alike
+from sccm.sfm.view_graph import Origin
+from sccm.sfm.workers import WorkerPool
+from sccm.sfm.workspace import digest
+
+PARTNERS, FEW_VIEWS = (
+    16,
+    40,
+)  # with more views, each is tried against those most alike and those next in order
+LEAST_CELLS = 12
+DISPUTED = 0.85  # the confidence of an edge that registration refuses only if others deny it
+
+
+@dataclass(frozen=True)
+class Candidate:
+    a: int
+    b: int
+    step: Step
+    origin: Origin = "voted"
+
+    def turned_round(self) -> "Candidate":
+        return replace(self, a=self.b, b=self.a, step=self.step.inverse())
+
+
+def hints_of(links: Sequence[Link], names: Sequence[str]) -> dict[tuple[int, int], Hints]:
+    """For each linked pair, the lower view first. Links of skipped pictures are left out."""
+    numbers, hints = {name: view for view, name in enumerate(names)}, dict[tuple[int, int], Hints]()
+    for link in (link for link in links if not link.forbid and {link.source, link.target} <= numbers.keys()):
+        source, target = numbers[link.source], numbers[link.target]
+        there, back = hints.get(pair := (min(source, target), max(source, target)), (None, None))
+        yaw = (there if source < target else back) if link.yaw is None else math.radians(link.yaw)
+        hints[pair] = (yaw, back) if source < target else (there, yaw)
+    return hints
+
+
+def choose_room_pairs(images: ImageSet, labels: list[int]) -> Pairs:
+    """Between views with different labels."""
+    count = len(labels)
+    found = most_alike(
+        descriptors_of(images.features), count if count <= FEW_VIEWS else PARTNERS, np.array(labels)
+    )
+    if count > FEW_VIEWS:  # what is apart looks for the largest component, and not the other way round
+        largest = np.bincount(labels).argmax()
+        ranked = sorted(
+            found,
+            key=lambda pair: (
+                -float(images.features[pair[0]].descriptor @ images.features[pair[1]].descriptor)
+            ),
+        )
+        found, uses = set(), np.zeros(count, int)
+        for a, b in ranked:
+            if any(labels[view] != largest and uses[view] < PARTNERS for view in (a, b)):
+                found.add((a, b))
+                uses[[a, b]] += 1
+    return found | {(a, b) for a, b in sequential(count, 3) if labels[a] != labels[b]}
+
+
+def _upright(hint: float | None, layout: Layout) -> float | None:
+    if hint is None:
+        return None
+    x, _, z = layout.level @ [math.sin(hint), 0, math.cos(hint)]
+    return math.atan2(x, z)
+
+
+def vote_on_pairs(
+    images: ImageSet,
+    layouts: dict[int, Layout],
+    pairs: Pairs,
+    hints: dict[tuple[int, int], Hints],
+    backend: Backend,
+    pool: WorkerPool,
+) -> list[Candidate]:
+    rooms, cache = RoomViews(images, layouts, backend), images.workspace.of("steps")
+
+    def hints_for(a: int, b: int) -> Hints:
+        there, back = hints.get((a, b), (None, None))
+        return _upright(there, layouts[a]), _upright(back, layouts[b])
+
+    def keys_of(a: int, b: int) -> tuple[str, str, str]:
+        return rooms.key(a), rooms.key(b), digest(MATCHER_VERSION, hints_for(a, b))
+
+    def vote(pair: tuple[int, int]) -> None:
+        steps = propose_steps(rooms.of(pair[0]), rooms.of(pair[1]), hints_for(*pair))
+        np.savez(
+            file := io.BytesIO(), steps=np.array([(it.turn, it.shift, it.log_odds) for it in steps], complex)
+        )
+        cache.write(file.getvalue(), *keys_of(*pair))
+
+    def cached(a: int, b: int) -> Iterator[Candidate]:
+        with np.load(io.BytesIO(cache.read(*keys_of(a, b)))) as stored:
+            for turn, shift, log_odds in stored["steps"].tolist():
+                yield Candidate(
+                    a, b, Step(turn, shift, log_odds.real), "user" if (a, b) in hints else "voted"
+                )
+
+    missing = [pair for pair in sorted(pairs) if not cache.has(*keys_of(*pair))]
+    views = sorted({view for pair in missing for view in pair})
+    list(pool.track(pool.map(rooms.describe, views), "Describing rooms", len(views)))
+    list(pool.track(pool.map(vote, missing), "Looking through doors", len(missing)))
+    return [candidate for pair in sorted(pairs) for candidate in cached(*pair)]
+
+
+def sized_by_layouts(edge: Edge, layouts: dict[int, Layout]) -> Candidate | None:
+    """A matched pair knows its direction alone. The layouts' depth of what it matched gives its length."""
+    sizes = []
+    for view in (edge.a, edge.b):
+        if (seen := edge.inverse_depth(view)) is not None:
+            rays = turned(ray_grid(*seen.shape)[seen > 0.05], layouts[view].level.T)
+            sizes.append(seen[seen > 0.05] * quick_look(layouts[view].depth, rays))
+    if not sizes or len(size := np.concatenate(sizes)) < LEAST_CELLS:
+        return None
+    pose, (first, second) = edge.step_from(edge.a), (layouts[edge.a].level, layouts[edge.b].level)
+    upright = Pose(second @ pose.rotation @ first.T, second @ pose.translation * np.median(size))
+    chance = min(max(edge.confidence, 0.01), 0.99)
+    is_level = upright.rotation[1, 1] > math.cos(math.radians(8))
+    return (
+        Candidate(edge.a, edge.b, Step.of(upright, math.log(chance / (1 - chance))), "matched")
+        if is_level
+        else None
+    )
+
+
+def find_candidates(
+    parts: Sequence[Reconstruction],
+    edges: Sequence[Edge],
+    registration: Registration,
+    hints: dict[tuple[int, int], Hints],
+    allowed: Pairs | None,
+    forbidden: Pairs,
+    backend: Backend,
+    pool: WorkerPool,
+) -> list[Candidate]:
+    """Components whose confident matches contradict each other look alike, and only the user may join those."""
+    images, label = (
+        parts[0].images,
+        {view: number for number, part in enumerate(parts) for view in part.poses},
+    )
+    layouts = {view: layout for part in parts for view, layout in part.layouts.items()}
+
+    def between(a: int, b: int) -> frozenset[int]:
+        return frozenset((label[a], label[b]) if a in label and b in label else ())
+
+    crossing = [edge for edge in edges if len(between(edge.a, edge.b)) == 2]
+    unsized = {(edge.a, edge.b) for edge in registration.unsized}
+    disputed = {
+        between(it.a, it.b) for it in crossing if it.confidence > DISPUTED and (it.a, it.b) not in unsized
+    }
+    if allowed is None:
+        allowed = choose_room_pairs(
+            images, [label.get(view, len(parts)) for view in range(len(images.files))]
+        )
+    pairs = {pair for pair in allowed - forbidden if between(*pair) not in disputed} | hints.keys()
+    voted = vote_on_pairs(
+        images, layouts, {pair for pair in pairs if len(between(*pair)) == 2}, hints, backend, pool
+    )
+    matched = (
+        sized_by_layouts(edge, layouts) for edge in crossing if between(edge.a, edge.b) not in disputed
+    )
+    return [*voted, *filter(None, matched)]

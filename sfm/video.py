@@ -1,0 +1,176 @@
+"""Choosing sharp frames from a stitched video, by how far the camera has moved."""
+
+import hashlib
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from sccm.base.errors import InputError, TooLargeError
+from sccm.base.files import read_stamped, stamp, write_bytes, write_json
+from sccm.geometry.pose import fit_rotation
+from sccm.geometry.sphere import Array, degrees_between, resize, to_rays
+from sccm.runtime.options import Options
+from sccm.runtime.reading.reader import read_panorama
+from sccm.sfm.workers import WorkerPool
+
+UNSTITCHED = {".insv": "Insta360", ".360": "GoPro MAX", ".osv": "DJI Osmo 360"}
+ROWS, CORNERS, LEAST_CORNERS = 256, 200, 20
+OPENS, CLOSES = 7.0, 12.0  # degrees of parallax since the last choice, between which the sharpest is taken
+CHECKED = 3  # of the first choices, since a video may fade in
+MAX_HOURS = 4
+LEAST_DECODED = 0.97  # of the frames that its header promises, which is an estimate
+Frame = tuple[int, Array]
+
+
+class Odometer:
+    """Follows corners from frame to frame. What no rotation explains of their flow is parallax."""
+
+    def __init__(self, grey: Array) -> None:
+        self._before = 0.0
+        self._seed(grey)
+
+    def _seed(self, grey: Array) -> None:
+        allowed = np.zeros_like(grey)
+        allowed[ROWS // 5 : 2 * ROWS // 3] = 1  # lower down is the vehicle or the hand
+        corners = cv2.goodFeaturesToTrack(grey, CORNERS, 0.01, 10, mask=allowed)
+        self._grey, self._leg = grey, 0.0
+        self._start = self._now = np.zeros((0, 1, 2), np.float32) if corners is None else corners
+        self._seeded = len(self._start)
+
+    def advance(self, grey: Array) -> float:
+        """Degrees of parallax since the first frame; infinite after a cut."""
+        if self._seeded >= LEAST_CORNERS:
+            there = cv2.calcOpticalFlowPyrLK(self._grey, grey, self._now, self._now.copy(), winSize=(15, 15))[
+                0
+            ]
+            back = cv2.calcOpticalFlowPyrLK(grey, self._grey, there, there.copy(), winSize=(15, 15))[0]
+            kept = np.abs(back - self._now).max((1, 2)) < 0.7
+            self._grey, self._start, self._now = grey, self._start[kept], there[kept]
+            if kept.sum() < LEAST_CORNERS / 2:
+                return np.inf
+            a, b = (to_rays((part[:, 0] + 0.5) / [ROWS, ROWS / 2] - 1) for part in (self._start, self._now))
+            self._leg = float(np.quantile(degrees_between(a @ fit_rotation(a, b, 3).T, b), 0.75))
+        travelled = self._before + self._leg
+        if len(self._now) < max(self._seeded / 2, LEAST_CORNERS):
+            self._before = travelled
+            self._seed(grey)
+        return travelled
+
+
+def choose_frames(frames: Iterable[Array]) -> Iterator[Frame]:
+    """The sharpest of each stretch of the way. A stop gives one frame, however long it is. They are BGR."""
+    odometer, opens, best = None, 0.0, None
+    for number, frame in enumerate(frames):
+        grey = resize(cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY), 2 * ROWS)
+        small = resize(grey, ROWS)
+        travelled = odometer.advance(small) if odometer else 0.0
+        sharpness = cv2.meanStdDev(cv2.Laplacian(grey[ROWS // 2 : -ROWS // 2], cv2.CV_16S))[1].item()
+        if travelled >= opens and (best is None or (sharpness > best[0] and np.isfinite(travelled))):
+            best = sharpness, number, frame
+        if best and travelled >= opens + CLOSES - OPENS:
+            yield best[1:]
+            odometer, opens, best = None, OPENS if np.isfinite(travelled) else 0.0, None
+        odometer = odometer or Odometer(small)
+    if best:
+        yield best[1:]
+
+
+def _opened(path: Path) -> cv2.VideoCapture:
+    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")  # or it prints lines for every damaged frame
+    return cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
+
+
+def _decoded(path: Path, pool: WorkerPool) -> Iterator[Array]:
+    capture, count = _opened(path), 0
+    total, rate = max(1, int(capture.get(cv2.CAP_PROP_FRAME_COUNT))), capture.get(cv2.CAP_PROP_FPS) or 30
+    try:
+        frames = itertools.takewhile(lambda read: read[0], (capture.read() for _ in itertools.count()))
+        for _, frame in pool.track(frames, "Choosing frames", total):
+            count += 1
+            yield frame
+    finally:
+        capture.release()
+    if count < min(LEAST_DECODED * total, total - rate):
+        raise InputError(
+            f"{path} is damaged or cut short: it stops decoding after {count / rate:.0f} of its {total / rate:.0f} seconds. "
+            "Copy or export it again. Or give the output's frames folder in its place, to use the part that was read."
+        )
+
+
+def _check(frame: Array, path: Path, options: Options) -> None:
+    try:
+        read_panorama(
+            frame[..., ::-1],
+            rows=ROWS,
+            names=(str(path), ""),
+            full_sphere=options.full_sphere,
+            partial=options.partial,
+        )
+    except InputError as error:
+        raise InputError(f"{error} A video must be stitched, and exported as equirectangular.") from error
+
+
+def check_video(path: Path, options: Options) -> None:
+    """Refuses at once what its name, its container or its first frame shows to be unusable."""
+    if camera := UNSTITCHED.get(path.suffix.lower()):
+        raise InputError(
+            f"{path} is an unstitched {camera} recording. Stitch it with the camera's own software, "
+            "and export it as an equirectangular MP4."
+        )
+    with path.open("rb") as file:  # FFmpeg would also follow a playlist to other files
+        is_movie = file.read(8)[4:] in (b"ftyp", b"moov", b"mdat", b"wide", b"free")
+    if not is_movie:
+        raise InputError(f"{path} is not a folder of panoramas, nor an MP4 or MOV video.")
+    capture = _opened(path)
+    hours = capture.get(cv2.CAP_PROP_FRAME_COUNT) / (capture.get(cv2.CAP_PROP_FPS) or 30) / 3600
+    is_read, first = capture.read()
+    capture.release()
+    if not is_read:
+        raise InputError(f"{path} is cut short, or its codec cannot be read. Export it as H.264 or H.265.")
+    if hours > MAX_HOURS:
+        raise TooLargeError(
+            f"{path} lasts {hours:.1f} hours, and the limit is {MAX_HOURS}. Cut it into parts."
+        )
+    _check(first, path, options)
+
+
+def _identity(path: Path) -> dict[str, object]:
+    """Its start and end tell one video from another, whatever it is called."""
+    with path.open("rb") as file:
+        start = file.read(2**22)
+        file.seek(max(path.stat().st_size - 2**22, 0))
+        return {
+            "video": path.name,
+            "bytes": path.stat().st_size,
+            "sha256": hashlib.sha256(start + file.read()).hexdigest(),
+        }
+
+
+def _set_aside(folder: Path) -> None:
+    """Another video's frames may have been picked over by hand, so they are moved and not deleted."""
+    places = (folder.parent / "previous" / f"{folder.name}-{number}" for number in itertools.count(1))
+    (place := next(place for place in places if not place.exists())).parent.mkdir(exist_ok=True)
+    folder.rename(place)
+
+
+def extract_frames(path: Path, folder: Path, options: Options, pool: WorkerPool | None = None) -> None:
+    """Frames of this video that are already in `folder` are kept as they are."""
+    note, source = folder / ".frames.json", _identity(path)
+    if not note.exists() and any(folder.glob("*")):
+        raise InputError(f"{folder} was not made by this command and would be replaced. Move it.")
+    noted = read_stamped(note, "frames", 1) if note.exists() else source
+    if any(noted.get(key) != source[key] for key in ("bytes", "sha256" if "sha256" in noted else "video")):
+        _set_aside(folder)
+    elif noted.get("finished"):
+        return
+    write_json(note, stamp("frames", 1) | source)
+    for count, (number, frame) in enumerate(choose_frames(_decoded(path, pool or WorkerPool.here()))):
+        if count < CHECKED:
+            _check(frame, path, options)
+        if not (target := folder / f"{number:06}.jpg").exists():
+            write_bytes(target, cv2.imencode(".jpg", frame, [cv2.IMWRITE_JPEG_QUALITY, 95])[1].tobytes())
+    write_json(note, stamp("frames", 1) | source | {"finished": True})

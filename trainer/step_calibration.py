@@ -1,0 +1,100 @@
+"""Fitting the odds of wide-baseline steps on rendered homes."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+from scipy.ndimage import gaussian_filter1d
+
+from sccm.base.errors import InputError
+from sccm.base.progress import track
+from sccm.base.spec import Backend
+from sccm.geometry.layout import KIND, Layout
+from sccm.geometry.rigid import Pose
+from sccm.runtime.matching.confidence import ConfidenceModel
+from sccm.runtime.matching.wide_baseline.proposals import RIGHT_DEGREES, Step, weighed_steps
+from sccm.runtime.matching.wide_baseline.rooms import SHARP_ROWS, RoomView, describe_room
+from sccm.runtime.reading.panorama import Panorama
+from sccm.trainer import augment
+from sccm.trainer.calibration import Example, fit
+from sccm.trainer.evaluation.measures import FAILED
+from sccm.trainer.floor_plan import read_floor_plan
+from sccm.trainer.pairs import read_shot
+from sccm.trainer.scenes import PosedScene, read_scenes
+
+SCALE_ERROR, SHAPE_ERROR = 0.04, 0.06  # added to the layouts, which are better on renders than on photographs
+STRANGERS = 6  # pairs with the home before
+
+
+def _spoilt(rng: Generator, layout: Layout) -> Layout:
+    def smooth(count: int, width: float) -> np.ndarray:
+        noise = gaussian_filter1d(rng.normal(size=count), width, mode="wrap")
+        return np.asarray(noise / noise.std())
+
+    columns, log_depth, strength = layout.columns.copy(), layout.log_depth.copy(), rng.uniform(0.3, 1.5)
+    error = strength * (SCALE_ERROR * rng.normal() + SHAPE_ERROR * smooth(len(columns), 12))
+    columns[:, :2] += error[:, None]
+    columns[:, KIND.start] += 2 * strength * smooth(len(columns), 10)  # doors are missed, and invented
+    log_depth[..., 0] += error[:: len(columns) // log_depth.shape[1]]
+    return replace(layout, log_depth=log_depth, columns=columns)
+
+
+def photographed_rooms(backend: Backend, scene: PosedScene, seed: int) -> list[RoomView]:
+    """As one camera would have taken them."""
+    rng, shots = np.random.default_rng(seed), [read_shot(view, SHARP_ROWS) for view in scene.views]
+    augment.photograph(rng, shots)
+    rooms = []
+    for shot in shots:
+        augment.tone_map(np.random.default_rng([seed, 1]), shot)
+        panorama = Panorama(shot.image, None, (2 * SHARP_ROWS, SHARP_ROWS))
+        room = describe_room(backend, panorama, -shot.pose.rotation[:, 2])
+        rooms.append(replace(room, layout=_spoilt(rng, room.layout)))
+    return rooms
+
+
+def true_steps(scene: PosedScene, layouts: list[Layout]) -> list[Step]:
+    """From the first view to each."""
+    plan, upright = (
+        read_floor_plan(scene.folder),
+        [view.pose.turned(it.level) for view, it in zip(scene.views, layouts, strict=True)],
+    )
+    if plan is None:
+        raise InputError(f"{scene.folder} is not a home. Render scenes with --kind home --rows {SHARP_ROWS}.")
+    stands = zip(scene.views, plan.view_rooms, strict=True)
+    height = np.median(
+        [view.pose.centre[2] - plan.rooms[room].floor for view, room in stands if room is not None]
+    )
+    relative = (pose.relative_to(upright[0]) for pose in upright)
+    return [Step.of(Pose(pose.rotation, pose.translation / height)) for pose in relative]
+
+
+def degrees_off(step: Step, truth: Step) -> float:
+    """A short step is judged by where it lands, and a long one by its bearings."""
+    miss, turn = abs(step.shift - truth.shift), abs(float(np.angle(step.turn / truth.turn, deg=True)))
+    if abs(truth.drop) > 0.5 or miss > 0.25 + 0.35 * abs(truth.shift):
+        return FAILED
+    return turn if miss < 0.25 else step.degrees_from(truth)
+
+
+def step_examples(rooms: list[RoomView], truth: list[Step], strangers: list[RoomView]) -> Iterator[Example]:
+    for a, b in itertools.combinations(range(len(rooms)), 2):
+        for step, evidence in weighed_steps(rooms[a], rooms[b]):
+            yield Example(evidence, degrees_off(step, truth[a].inverse().then(truth[b])), 1.0)
+    for room, stranger in zip(rooms[:STRANGERS], strangers, strict=False):
+        yield from (Example(evidence, FAILED, 1.0) for _, evidence in weighed_steps(room, stranger))
+
+
+def calibrate_steps(backend: Backend, folders: list[Path]) -> ConfidenceModel:
+    scenes, examples, before = (
+        [scene for folder in folders for scene in read_scenes(folder)],
+        list[Example](),
+        list[RoomView](),
+    )
+    for seed, scene in enumerate(track(scenes, "Voting", len(scenes))):
+        rooms = photographed_rooms(backend, scene, seed)
+        examples += step_examples(rooms, true_steps(scene, [room.layout for room in rooms]), before)
+        before = rooms
+    return fit(examples, RIGHT_DEGREES, decay=2e-4)
