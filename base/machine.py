@@ -20,7 +20,9 @@ def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
 
 
 def peak_megabytes() -> float:
-    """The largest resident size of this process so far (Unix only)."""
+    """The largest resident size of this process so far. Not a number on Windows."""
+    if sys.platform == "win32":
+        return math.nan
     status = Path("/proc/self/status")
     if status.exists():  # unlike getrusage, this does not inherit the parent's peak
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024

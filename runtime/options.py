@@ -7,6 +7,7 @@ import numpy as np
 
 from sccm.base.errors import InputError
 from sccm.runtime.reading.panorama import Partial
+from sccm.runtime.reading.photograph import check_fov
 
 Quality = Literal["standard", "fast"]
 MAX_MATCHES = 50_000
@@ -23,6 +24,10 @@ class Options:
     symmetric: bool = False
     partial: Partial | None = None
     ignore_below: float | None = None  # degrees under the horizon
+    photo_a: bool = False  # it is an ordinary photograph
+    photo_b: bool = False
+    fov_a: float | None = None  # degrees across that photograph's width. Giving them says that it is one.
+    fov_b: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.num_matches, int | np.integer) or not 0 <= self.num_matches <= MAX_MATCHES:
@@ -35,6 +40,8 @@ class Options:
             raise InputError(f"partial must be one of {', '.join(get_args(Partial))}.")
         if self.partial and self.full_sphere:
             raise InputError("partial and full_sphere contradict each other. Set one of them.")
+        check_fov(self.fov_a, "fov_a")
+        check_fov(self.fov_b, "fov_b")
         below = self.ignore_below
         if below is not None and not (isinstance(below, int | float | np.number) and 0 <= below <= 90):
             raise InputError(

@@ -19,12 +19,14 @@ from sccm.runtime.matching.correspondence import (
     correspond,
     reverse,
 )
+from sccm.runtime.matching.focal import with_estimated_focals
 from sccm.runtime.matching.polishing import carried, polished
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, MAX_MATCHES, Options, Quality
 from sccm.runtime.reading.decoding import Source
 from sccm.runtime.reading.panorama import Panorama
+from sccm.runtime.reading.photograph import read_photograph
 from sccm.runtime.reading.reader import name_of, read_panorama
 from sccm.runtime.timing import Stopwatch
 from sccm.runtime.writing.composing import compose
@@ -68,7 +70,11 @@ def _checked_points(points: Any, panorama: Panorama) -> Array:
 @one_blas_thread()
 def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: Any = None) -> MatchResult:
     """A request from top to bottom, once its pictures are read."""
-    asked = a.panorama.to_rays(_checked_points([] if points_a is None else points_a, a.panorama))
+    pixels = _checked_points([] if points_a is None else points_a, a.panorama)
+    if a.panorama.pinhole or b.panorama.pinhole:
+        with watch("search"):
+            a, b = with_estimated_focals(a, b, options.seed)
+    asked = a.panorama.to_rays(pixels)
     found = correspond(a, b, options, watch, rays_a=asked)
     backward = reverse(a, b, found, options.quality, watch) if options.symmetric and options.dense else None
     a, b = found.unfixed or (a, b)
@@ -107,6 +113,9 @@ class Pipeline:
         spec = self.backend.spec
         rows = spec.rows if options.quality == "fast" else spec.picture_rows
         names = name_of(image, f"image_{side}"), name_of(mask, f"mask_{side}")
+        is_photo, fov = (options.photo_a, options.fov_a) if side == "a" else (options.photo_b, options.fov_b)
+        if is_photo or fov:
+            return View(self.backend, read_photograph(image, mask, rows=rows, fov=fov, names=names))
         panorama = read_panorama(
             image,
             mask,

@@ -55,13 +55,31 @@ class Matcher:
         points_a: Any = None,
         partial: Partial | None = None,
         ignore_below: float | None = None,
+        photo_a: bool = False,
+        photo_b: bool = False,
+        fov_a: float | None = None,
+        fov_b: float | None = None,
     ) -> MatchResult:
         """Pictures and masks are paths, bytes, open files, PIL images or RGB arrays. See docs/api.md.
 
         `points_a` is (M, 2) pixels of A to find in B. `symmetric` adds the warp from B to A.
         `partial` places a full circle that lacks its sky or ground. `ignore_below` is in degrees under the horizon.
+        `photo_a` says that A is an ordinary photograph, and `fov_a` gives the degrees across its width.
         """
-        options = Options(num_matches, seed, quality, dense, full_sphere, symmetric, partial, ignore_below)
+        options = Options(
+            num_matches,
+            seed,
+            quality,
+            dense,
+            full_sphere,
+            symmetric,
+            partial,
+            ignore_below,
+            photo_a,
+            photo_b,
+            fov_a,
+            fov_b,
+        )
         return self.pipeline.match((a, b), (mask_a, mask_b), options, points_a)
 
     def close(self) -> None:

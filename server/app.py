@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from fastapi import Depends, FastAPI, HTTPException, Request, Response
+from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import JSONResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -20,6 +21,8 @@ from sccm.runtime.pipeline import MAX_MATCHES, Pipeline
 from sccm.runtime.reading.decoding import MAX_BYTES, MAX_PIXELS
 from sccm.server import pages, schemas, uploads
 from sccm.server.answering import answer
+from sccm.server.jobs.routes import job_routes
+from sccm.server.jobs.service import JobService
 from sccm.server.observing import Metrics, Observer
 from sccm.server.queueing import WorkQueue
 from sccm.server.settings import Settings
@@ -79,10 +82,13 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     """Until `app.state.loaded` is set, the app is alive but not ready."""
     queue = WorkQueue(settings)
     metrics = Metrics(lambda: queue.held)
+    jobs = JobService(settings, metrics)
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        jobs.runner.start()
         yield
+        jobs.runner.stop()
         queue.threads.shutdown()
 
     app = FastAPI(
@@ -95,6 +101,15 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     )
     app.state.loaded = loaded
     app.add_middleware(Observer, metrics=metrics)
+    if settings.origins:
+        shown = ["Location", "Retry-After", "Server-Timing", "X-Request-ID"]
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.origins,
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=shown,
+        )
     _add_error_handlers(app)
     keyed = [Depends(_key_check(settings))]
 
@@ -141,7 +156,14 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     async def info() -> schemas.Info:
         """The model, the backend and device really in use, and the limits."""
         limits = schemas.Limits(
-            file_bytes=MAX_BYTES, pixels=MAX_PIXELS, matches=MAX_MATCHES, queue=settings.queue
+            file_bytes=MAX_BYTES,
+            pixels=MAX_PIXELS,
+            matches=MAX_MATCHES,
+            queue=settings.queue,
+            job_files=settings.job_files,
+            job_bytes=settings.job_megabytes * 10**6,
+            job_queue=settings.job_queue,
+            job_hours=settings.job_hours,
         )
         return schemas.Info(version=__version__, limits=limits, **ready().info)
 
@@ -152,5 +174,6 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
         """Counters and histograms in Prometheus' format."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
+    app.include_router(job_routes(jobs, queue, keyed[0], lambda: ready().pipeline))
     app.include_router(pages.router)
     return app

@@ -14,6 +14,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 log = logging.getLogger("sccm.server")
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+_JOB_BUCKETS = (10, 30, 60, 120, 300, 600, 1800, 3600, 14400)
+_SECRET = re.compile(r"(?<=[0-9a-f]{6})[0-9a-f]{26}")  # whoever knows a job's id can see its pictures
 
 
 class Metrics:
@@ -29,6 +31,12 @@ class Metrics:
         )
         self.results = Counter("sccm_results", "Pairs matched", ["status"], registry=registry)
         Gauge("sccm_queue_depth", "Pairs running or waiting", registry=registry).set_function(queued)
+        self.jobs = Gauge("sccm_jobs", "Jobs running or waiting", ["state"], registry=registry)
+        self.job_bytes = Gauge("sccm_job_bytes", "Disk that the jobs take", registry=registry)
+        self.job_runs = Counter("sccm_job_runs", "Runs of jobs that ended", ["outcome"], registry=registry)
+        self.job_seconds = Histogram(
+            "sccm_job_seconds", "Time a run", buckets=_JOB_BUCKETS, registry=registry
+        )
 
 
 class Observer:
@@ -64,5 +72,6 @@ class Observer:
             seconds, route = time.perf_counter() - start, getattr(scope.get("route"), "path", "other")
             self._metrics.requests.labels(route, code).inc()
             self._metrics.seconds.labels(route).observe(seconds)
-            line = {"id": identifier, "method": scope["method"], "path": scope["path"][:200], "code": code}
+            path = _SECRET.sub("...", scope["path"][:250])[:200]
+            line = {"id": identifier, "method": scope["method"], "path": path, "code": code}
             log.info("%s", json.dumps(line | {"ms": round(1000 * seconds, 1)}))

@@ -1,4 +1,4 @@
-"""The viewer's files and the sample pair."""
+"""The two pages' files, and the samples that they offer."""
 
 from pathlib import Path
 
@@ -9,7 +9,8 @@ from sccm import samples
 
 VIEWER = Path(__file__).parent / "viewer"
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".jpg": "image/jpeg"}
-_FILES = {path.name: path for path in (*VIEWER.iterdir(), samples.A, samples.B) if path.suffix in _TYPES}
+_SERVED = (*VIEWER.iterdir(), *(VIEWER.parent / "jobs/page").iterdir(), samples.A, samples.B, *samples.SHOOT)
+_FILES = {path.name: path for path in _SERVED if path.suffix in _TYPES}
 _POLICY = "default-src 'self'; img-src 'self' blob: data:; base-uri 'none'; frame-ancestors 'none'"
 
 router = APIRouter(include_in_schema=False)
@@ -21,6 +22,16 @@ async def asset(name: str) -> FileResponse:
         raise HTTPException(404, "There is no such file.")
     path = _FILES[name]
     return FileResponse(path, media_type=_TYPES[path.suffix], headers={"Content-Security-Policy": _POLICY})
+
+
+@router.get("/viewer/sample/shoot")
+async def sample_shoot() -> dict[str, object]:
+    return {"pictures": [path.name for path in samples.SHOOT], "camera_height": samples.shoot_camera_height()}
+
+
+@router.get("/place")
+async def place_page() -> FileResponse:
+    return await asset("place.html")
 
 
 @router.get("/")

@@ -53,6 +53,12 @@ class WorkQueue:
     def upload_slot(self) -> Iterator[None]:
         """Uploads are counted apart from the queue, so that slow ones cannot fill it."""
         self._refuse_if_full()
+        with self.any_upload_slot():
+            yield
+
+    @contextlib.contextmanager
+    def any_upload_slot(self) -> Iterator[None]:
+        """For an upload that will not wait in this queue."""
         if self.uploading >= self._settings.uploads:
             raise self.busy("Too many uploads are under way.")
         self.uploading += 1

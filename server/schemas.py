@@ -35,6 +35,12 @@ class MatchFields(BaseModel):
     ignore_below: float | None = Field(
         None, ge=0, le=90, description="Ignore everything more than this many degrees under the horizon."
     )
+    photo_a: bool = Field(False, description="image_a is an ordinary photograph.")
+    photo_b: bool = Field(False, description="image_b is one.")
+    fov_a: float | None = Field(
+        None, ge=10, le=140, description="Degrees across photograph A's width, if EXIF lacks them."
+    )
+    fov_b: float | None = Field(None, ge=10, le=140, description="The same for B.")
     symmetric: bool = Field(False, description="Also return the warp from B to A.")
     previews: bool = Field(
         False, description="With `json`, also return both pictures as placed on the sphere."
@@ -70,6 +76,10 @@ class MatchResponse(BaseModel):
     certainty_ba: PackedArray | None
     points_b: list[Pixel] | None = Field(description="Where `points_a` lie in B.")
     points_certainty: list[float] | None
+    fov_a: float | None = Field(
+        None, description="For a photograph: its degrees across, as given or estimated."
+    )
+    fov_b: float | None = None
     preview_a: str | None = Field(None, description="With `previews`: a JPEG of the whole sphere, as base64.")
     preview_b: str | None = None
 
@@ -87,6 +97,10 @@ class Limits(BaseModel):
     pixels: int
     matches: int
     queue: int
+    job_files: int = 0
+    job_bytes: int = 0
+    job_queue: int = 0
+    job_hours: float = 0
 
 
 class Info(BaseModel):

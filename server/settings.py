@@ -1,5 +1,6 @@
 """The server's settings. Each is also an environment variable, SCCM_ and its name."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,6 +8,10 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, SecretSt
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from sccm.base.errors import InputError
+
+
+def _usual_data_folder() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or os.path.expanduser("~/.local/share")) / "sccm"  # noqa: PTH111  # there may be no home
 
 
 class Settings(BaseSettings):
@@ -25,6 +30,21 @@ class Settings(BaseSettings):
     upload_seconds: PositiveFloat = 120  # for a whole body
     stall_seconds: PositiveFloat = 15  # without a byte
     queue_seconds: PositiveFloat = 60
+    cors_origins: str = ""  # the sites whose pages may use the server, apart by commas; or *
+    data: Path = Field(default_factory=_usual_data_folder)  # where jobs are kept
+    ray: str | None = None  # the address of a cluster for the jobs' matching
+    job_workers: PositiveInt = 1  # jobs that run at once
+    job_queue: PositiveInt = 32  # jobs that may wait
+    job_files: PositiveInt = 1000
+    job_megabytes: PositiveInt = 5000  # of one job's uploads
+    job_upload_seconds: PositiveFloat = 3600
+    job_hours: PositiveFloat = 168  # for which a job is kept after its last change
+    data_megabytes: PositiveInt = 50_000  # of all jobs and their results
+    free_megabytes: NonNegativeInt = 500  # with less left on the disk, no job is taken or started
+
+    @property
+    def origins(self) -> list[str]:
+        return [origin.rstrip("/") for origin in self.cors_origins.replace(",", " ").split()]
 
 
 def read_settings(**flags: Any) -> Settings:

@@ -5,11 +5,12 @@ import contextlib
 import difflib
 import json
 import tempfile
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from fastapi import HTTPException, Request
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 from python_multipart import MultipartParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
@@ -18,6 +19,7 @@ from sccm.runtime.reading.decoding import MAX_BYTES
 from sccm.server.schemas import FILE_PARTS, REQUIRED_PARTS, MatchFields
 from sccm.server.settings import Settings
 
+Fields = TypeVar("Fields", bound=BaseModel)
 MAX_FIELD_BYTES = 2_500_000  # room for points_a
 MAX_BODY_BYTES = len(FILE_PARTS) * MAX_BYTES + 2 * MAX_FIELD_BYTES
 MAX_HEADER_BYTES = 16_384
@@ -33,13 +35,15 @@ class Upload:
     points_a: Any
 
 
-class _Parts:
-    """The parser's callbacks. The client's file names and content types are never looked at."""
+class PartReader:
+    """The parser's callbacks. The client's content types are never looked at."""
 
-    def __init__(self, cleanup: contextlib.ExitStack) -> None:
-        self.found: dict[str, IO[bytes]] = {}
-        self.complete = False
-        self._cleanup, self._headers, self._name = cleanup, bytearray(), ""
+    def __init__(self, parts: Collection[str]) -> None:
+        self.complete, self.name = False, ""
+        self._parts, self._headers = parts, bytearray()
+
+    def begin(self, file_name: str) -> None:
+        raise NotImplementedError
 
     def on_header_field(self, data: bytes, start: int, end: int) -> None:
         self._headers += data[start:end]
@@ -50,28 +54,17 @@ class _Parts:
         self._headers += b"\n"
 
     def on_headers_finished(self) -> None:
-        key, self._name = b"content-disposition", ""
+        key, options = b"content-disposition", dict[bytes, bytes]()
         for line in self._headers.split(b"\n"):
             if line.lower().startswith(key):
-                self._name = (
-                    parse_options_header(bytes(line[len(key) :]))[1].get(b"name", b"").decode("latin1")
-                )
+                options = parse_options_header(bytes(line[len(key) :]))[1]
         self._headers.clear()
-        if self._name not in _PARTS:
-            close = difflib.get_close_matches(self._name[:40], _PARTS, 1)
-            hint = f"Did you mean {close[0]}?" if close else f"The parts are {', '.join(_PARTS)}."
-            raise HTTPException(422, f"{self._name[:40]!a} is not a part of this request. {hint}")
-        if self._name in self.found:
-            raise HTTPException(422, f"{self._name}: given twice. Send it once.")
-        self.found[self._name] = self._cleanup.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))  # noqa: SIM115
-
-    def on_part_data(self, data: bytes, start: int, end: int) -> None:
-        size = self.found[self._name].tell() + end - start
-        if self._name in FILE_PARTS and size > MAX_BYTES:
-            raise HTTPException(413, f"{self._name}: the file is {_TOO_LARGE}")
-        if self._name not in FILE_PARTS and size > MAX_FIELD_BYTES:
-            raise HTTPException(413, f"{self._name}: the field is over {MAX_FIELD_BYTES / 10**6} MB.")
-        self.found[self._name].write(data[start:end])
+        self.name = options.get(b"name", b"").decode("latin1")
+        if self.name not in self._parts:
+            close = difflib.get_close_matches(self.name[:40], self._parts, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"The parts are {', '.join(self._parts)}."
+            raise HTTPException(422, f"{self.name[:40]!a} is not a part of this request. {hint}")
+        self.begin(options.get(b"filename", b"").decode(errors="replace"))
 
     def on_end(self) -> None:
         self.complete = True
@@ -81,32 +74,71 @@ class _Parts:
         return MultipartParser(boundary, callbacks | {"on_header_value": self.on_header_field})
 
 
-async def _stream(request: Request, parser: MultipartParser, settings: Settings) -> None:
-    loop, size = asyncio.get_running_loop(), 0
-    deadline = loop.time() + settings.upload_seconds
+class _Pair(PartReader):
+    def __init__(self, cleanup: contextlib.ExitStack) -> None:
+        super().__init__(_PARTS)
+        self.found: dict[str, IO[bytes]] = {}
+        self._cleanup = cleanup
+
+    def begin(self, file_name: str) -> None:
+        if self.name in self.found:
+            raise HTTPException(422, f"{self.name}: given twice. Send it once.")
+        self.found[self.name] = self._cleanup.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))  # noqa: SIM115
+
+    def on_part_data(self, data: bytes, start: int, end: int) -> None:
+        size = self.found[self.name].tell() + end - start
+        if self.name in FILE_PARTS and size > MAX_BYTES:
+            raise HTTPException(413, f"{self.name}: the file is {_TOO_LARGE}")
+        if self.name not in FILE_PARTS and size > MAX_FIELD_BYTES:
+            raise HTTPException(413, f"{self.name}: the field is over {MAX_FIELD_BYTES / 10**6} MB.")
+        try:
+            self.found[self.name].write(data[start:end])
+        except OSError:
+            raise HTTPException(503, "The server's disk is full. Try later.", {"Retry-After": "60"}) from None
+
+
+async def stream_parts(
+    request: Request, reader: PartReader, what: str, limit: tuple[int, str], seconds: tuple[float, float]
+) -> None:
+    """`limit` is the body's bytes, and what to say past them. `seconds` are for all of it, and without a byte."""
+    loop, size, declared = asyncio.get_running_loop(), 0, request.headers.get("content-length", "")
+    if declared.isdecimal() and int(declared) > limit[0]:
+        raise HTTPException(413, limit[1])
     try:
-        async with asyncio.timeout(min(settings.stall_seconds, settings.upload_seconds)) as timeout:
+        kind, options = parse_options_header(request.headers.get("content-type"))
+        if kind.lower() != b"multipart/form-data" or not options.get(b"boundary"):
+            raise HTTPException(422, f"Send {what} as multipart/form-data, as curl -F does.")
+        parser, deadline = reader.parser(options[b"boundary"]), loop.time() + seconds[0]
+        async with asyncio.timeout(min(seconds)) as timeout:
             async for chunk in request.stream():
-                timeout.reschedule(min(deadline, loop.time() + settings.stall_seconds))
-                if (size := size + len(chunk)) > MAX_BODY_BYTES:
-                    raise HTTPException(413, f"The body is too large: no file may be {_TOO_LARGE}")
+                timeout.reschedule(min(deadline, loop.time() + seconds[1]))
+                if (size := size + len(chunk)) > limit[0]:
+                    raise HTTPException(413, limit[1])
                 parser.write(chunk)
     except TimeoutError:
         detail = "The upload stalled or was too slow. Send it again, or send smaller pictures."
         raise HTTPException(408, detail, {"Connection": "close"}) from None
+    except (FormParserError, ValueError):
+        reader.complete = False
+    if not reader.complete:
+        raise HTTPException(422, f"The multipart body is malformed or cut off. Send {what} again.")
 
 
-def _read_fields(parts: dict[str, IO[bytes]]) -> tuple[MatchFields, Any]:
+def read_fields(parts: dict[str, IO[bytes]], kind: type[Fields]) -> Fields:
     texts = {}
-    for name in MatchFields.model_fields.keys() & parts.keys():
+    for name in kind.model_fields.keys() & parts.keys():
         parts[name].seek(0)
         texts[name] = parts[name].read().decode("utf-8-sig", errors="replace").strip()
     try:
-        fields = MatchFields.model_validate({name: text for name, text in texts.items() if text})
+        return kind.model_validate({name: text for name, text in texts.items() if text})
     except ValidationError as error:
         raise HTTPException(
             422, " ".join(f"{item['loc'][0]}: {item['msg']}." for item in error.errors())
         ) from None
+
+
+def _read_fields(parts: dict[str, IO[bytes]]) -> tuple[MatchFields, Any]:
+    fields = read_fields(parts, MatchFields)
     try:
         return fields, json.loads(fields.points_a) if fields.points_a else None
     except (ValueError, RecursionError):
@@ -115,21 +147,10 @@ def _read_fields(parts: dict[str, IO[bytes]]) -> tuple[MatchFields, Any]:
 
 async def receive(request: Request, settings: Settings, cleanup: contextlib.ExitStack) -> Upload:
     """The files live until `cleanup` closes."""
-    parts = _Parts(cleanup)
-    declared = request.headers.get("content-length", "")
-    if declared.isdecimal() and int(declared) > MAX_BODY_BYTES:
-        raise HTTPException(413, f"The body is too large: no file may be {_TOO_LARGE}")
-    try:
-        kind, options = parse_options_header(request.headers.get("content-type"))
-        if kind.lower() != b"multipart/form-data" or not options.get(b"boundary"):
-            raise HTTPException(422, "Send image_a and image_b as multipart/form-data, as curl -F does.")
-        await _stream(request, parts.parser(options[b"boundary"]), settings)
-    except (FormParserError, ValueError):
-        parts.complete = False
-    if not parts.complete:
-        raise HTTPException(
-            422, "The multipart body is malformed or cut off. Send image_a and image_b again."
-        )
+    parts, limit = _Pair(cleanup), (MAX_BODY_BYTES, f"The body is too large: no file may be {_TOO_LARGE}")
+    await stream_parts(
+        request, parts, "image_a and image_b", limit, (settings.upload_seconds, settings.stall_seconds)
+    )
     for name in REQUIRED_PARTS:
         if name not in parts.found:
             raise HTTPException(422, f"{name}: missing. Send it as a file, as curl -F {name}=@FILE does.")

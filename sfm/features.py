@@ -9,13 +9,13 @@ import cv2
 import numpy as np
 
 from sccm.geometry.rigid import DOWN
-from sccm.geometry.sphere import Array, look, resize, row_areas, to_rays, unit
+from sccm.geometry.sphere import Array, look, ray_grid, resize, row_areas, to_rays, unit
 from sccm.runtime.matching.views import View
 from sccm.runtime.reading.panorama import Panorama, Placement
 
 KEYPOINT_SPACING = 5  # pixels of the working picture
 MAX_LATITUDE = 75
-DESCRIPTOR_SIZE = 1024
+DESCRIPTOR_SIZE, SECTORS = 1024, 12
 DETAIL_ROWS = 1536
 
 
@@ -32,6 +32,12 @@ class Features:
     grey: Array | None = None  # an eighth of the working picture's size
     size: tuple[int, int] = (0, 0)  # of the picture itself
     placement: Placement = dataclasses.field(default_factory=Placement)
+    sectors: Array | None = None
+
+    @property
+    def sector_descriptors(self) -> Array:
+        """Features that were stored without them give their one descriptor for each."""
+        return np.tile(self.descriptor, (SECTORS, 1)) if self.sectors is None else self.sectors
 
 
 def find_keypoints(panorama: Panorama, count: int) -> Array:
@@ -60,13 +66,32 @@ def _directions(width: int) -> Array:
     return np.random.default_rng(0).standard_normal((width, DESCRIPTOR_SIZE), np.float32)
 
 
-def describe(view: View) -> Array:
-    """The mean of random non-linear features of the encoder's tokens: a bag of words, blind to heading."""
+def _responses(view: View) -> Array:
+    """(rows, 2 rows, DESCRIPTOR_SIZE) random non-linear features of the encoder's tokens."""
     tokens = view.features(view.level)[0][0]
     rows = round((len(tokens) / 2) ** 0.5)
-    weights = np.repeat(row_areas(rows) ** 2, 2 * rows)
-    responses = (unit(tokens - tokens.mean(0) / 2) @ _directions(tokens.shape[1]) - 1.5).clip(0)
-    return unit(np.sqrt(weights @ responses**2))
+    seen = tokens[view.valid(rows).ravel()] if view.panorama.pinhole and view.valid(rows).any() else tokens
+    responses = (unit(tokens - seen.mean(0) / 2) @ _directions(tokens.shape[1]) - 1.5).clip(0)
+    return np.reshape(responses**2, (rows, 2 * rows, -1))
+
+
+def describe(view: View) -> Array:
+    """A bag of words, blind to heading."""
+    responses = _responses(view)
+    return unit(np.sqrt(row_areas(len(responses)) ** 2 @ responses.sum(1)))
+
+
+def describe_sectors(view: View) -> Array:
+    """The same for each of `SECTORS` headings, about as wide as a photograph; for a photograph, of all of it."""
+    responses = _responses(view)
+    rays, ways = (
+        ray_grid(*responses.shape[:2]),
+        to_rays(np.c_[np.arange(SECTORS) * 2 / SECTORS, np.zeros(SECTORS)]),
+    )
+    weights = (
+        view.valid(len(rays))[..., None] if view.panorama.pinhole else (rays @ ways.T - 0.75).clip(0, 0.12)
+    )
+    return unit(np.sqrt(np.tensordot(weights.astype(np.float32), responses, ([0, 1], [0, 1]))))
 
 
 def _detail(view: View) -> Array:
@@ -98,6 +123,7 @@ def pack(view: View, keypoints: int) -> bytes:
         keypoints=rays,
         colours=look(panorama.pixels, rays),
         descriptor=describe(view),
+        sectors=describe_sectors(view).astype(np.float16),
     )
     return file.getvalue()
 
@@ -109,7 +135,13 @@ def unpack_features(packed: bytes) -> Features:
         grey = cv2.imdecode(stored["jpeg"], cv2.IMREAD_REDUCED_GRAYSCALE_8)
         frame = tuple(stored["size"].tolist()), Placement(*stored["placement"].tolist())
         return Features(
-            *parts, (width, height), stored["gps"], stored.get("plumb", stored["down"]), grey, *frame
+            *parts,
+            (width, height),
+            stored["gps"],
+            stored.get("plumb", stored["down"]),
+            grey,
+            *frame,
+            stored.get("sectors"),
         )
 
 

@@ -124,6 +124,9 @@ class Project:
             )
         return self.views[name]
 
+    def has_depth(self, name: str) -> bool:
+        return current(self.path, depth_name(name)).exists()
+
     def depth(self, name: str, filled: bool = False) -> Array:
         """(H, 2H) distances along each ray, 0 where unknown. If `filled`, the network's estimate stands there."""
         if filled and (path := current(self.path, depth_name(self._placed(name).name, FILLED))).exists():

@@ -8,7 +8,7 @@ from sccm.base.files import stamp, write_json
 from sccm.geometry.colmap import cloud_of
 from sccm.geometry.rigid import Pose
 from sccm.runtime.writing.pointcloud import write_ply
-from sccm.sfm import project, view_graph
+from sccm.sfm import index, project, view_graph
 from sccm.sfm.models import write_model
 from sccm.sfm.pipeline import Result
 
@@ -24,6 +24,7 @@ def save_project(result: Result, out: Path, has_poses: bool, remembered: dict[st
         write_model(group.model, out / "sparse" / str(number))
     if groups:
         write_ply(out / "points.ply", *cloud_of(groups[0].model))
+        index.write_index(out / index.FILE, groups)
     if has_poses:
         poses = [
             {images.files[view].name: describe_pose(pose) for view, pose in group.poses.items()}

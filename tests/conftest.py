@@ -32,6 +32,7 @@ def private_cache(tmp_path_factory):
             if name not in ("SCCM_TEST_CACHE", "SCCM_CHROMIUM"):
                 patch.delenv(name)
         patch.setenv("SCCM_CACHE", os.environ.get("SCCM_TEST_CACHE") or str(empty))
+        patch.setenv("SCCM_DATA", str(base / "jobs"))
         patch.setenv("HF_HUB_OFFLINE", "1")
         patch.setenv("RAY_USAGE_STATS_ENABLED", "0")
         yield

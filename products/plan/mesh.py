@@ -115,7 +115,7 @@ def write_mesh(path: Path, groups: list[Reconstruction], floors: list[Floor]) ->
             continue
         shift: float = 0.0 if right is None else right - min(across)
         right = shift + max(across) + own[0].unit
-        for floor, (at, room) in ((floor, each) for floor in own for each in enumerate(floor.rooms)):
+        for floor, (at, room) in [(it, each) for it in own for each in enumerate(it.rooms)]:
             for kind, corners, shares, texture in _surfaces(group, floor, room):
                 material = trimesh.visual.material.PBRMaterial(
                     baseColorTexture=texture, metallicFactor=0.0, roughnessFactor=1.0

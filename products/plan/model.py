@@ -118,3 +118,39 @@ def _stored_floor(floor: Floor, names: list[str]) -> dict[str, Any]:
 
 def stored_plan(floors: list[Floor], names: list[str]) -> dict[str, Any]:
     return stamp("plan", VERSION) | {"floors": [_stored_floor(floor, names) for floor in floors]}
+
+
+def read_floor(stored: dict[str, Any]) -> Floor:
+    """Its views are numbered as it lists them."""
+    unit, numbers = stored["camera_height"], {name: view for view, name in enumerate(stored["views"])}
+
+    def places(points: list[list[float]]) -> Array:
+        return np.asarray(np.array(points) @ [1j, 1] / unit)
+
+    def opening(rooms: list[Any], ends: list[list[float]], kind: DoorKind = "open") -> Door:
+        first, last = places(ends).tolist()
+        return Door((rooms[0], rooms[1]), (first, last), -1j * (last - first) / abs(last - first), kind)
+
+    rooms = [
+        Room(
+            it["name"],
+            [numbers[name] for name in it["views"]],
+            places(it["polygon"]),
+            np.array(it["walls_seen"]),
+            it["ceiling_height"] / unit,
+        )
+        for it in stored["rooms"]
+    ]
+    return Floor(
+        stored["group"],
+        stored["storey"],
+        stored["title"],
+        dict(enumerate(places(stored["spots"]).tolist())),
+        complex(np.exp(1j * np.radians(stored["heading"]))),
+        stored["floor_y"] / unit,
+        unit,
+        stored["in_metres"],
+        rooms=rooms,
+        doors=[opening(door["rooms"], door["ends"], door["kind"]) for door in stored["doors"]],
+        windows=[opening([window["room"], None], window["ends"]) for window in stored["windows"]],
+    )

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import math
 import os
 import threading
 import warnings
@@ -17,14 +16,18 @@ from PIL import Image, TiffImagePlugin, UnidentifiedImageError
 
 from sccm.base.errors import InputError, SccmError, TooLargeError, UnreadableError
 from sccm.geometry.sphere import Array
+from sccm.runtime.reading import gps
 from sccm.runtime.reading.levels import eight_bit
 
 Source = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | Array
-MAX_BYTES = 100_000_000
+MAX_BYTES, MAX_LOCAL_BYTES = (
+    100_000_000,
+    2_000_000_000,
+)  # of an upload, and of a file that is named by its path
 MAX_PIXELS = 300_000_000
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF")
 LARGE_PIXELS = 20_000_000
-_ORIENTATION, _GPS = 0x0112, 0x8825
+_ORIENTATION = 0x0112
 _BIG_TIFF, _FLOAT_SAMPLES = 43, 3
 _T = Image.Transpose
 _UPRIGHT = {
@@ -55,14 +58,8 @@ class Opened:
     borrowed: bool  # the caller's own PIL image, which must not be changed
 
     def gps(self) -> tuple[float, float] | None:
-        """Latitude and longitude in degrees, from EXIF."""
-        try:
-            tags = Image.Image.getexif(self.image).get_ifd(_GPS)
-            latitude, longitude = (_signed_degrees(tags[key + 1], tags[key]) for key in (1, 3))
-        except Exception:  # absent or broken
-            return None
-        # Cameras without a fix write zeros.
-        return (latitude, longitude) if 0 < abs(latitude) <= 90 and abs(longitude) <= 180 else None
+        """Latitude and longitude in degrees, from EXIF or else from XMP."""
+        return gps.read_position(self.image, self.xmp)
 
     def decode(self, width: int, height: int, grey: bool = False) -> tuple[Array, Array | None]:
         """(height, width, 3) RGB or (height, width) grey, and opacity in 0 to 255 if the picture has any."""
@@ -84,14 +81,6 @@ class Opened:
         mode = "L" if grey else "RGB"
         opacity = np.array(small.getchannel("A")) if small.mode == "RGBA" else None
         return np.array(small if small.mode == mode else small.convert(mode)), opacity
-
-
-def _signed_degrees(parts: tuple[float, ...], side: str | bytes) -> float:
-    """Cameras write unused minutes and seconds as 0/0, and spell the side in many ways."""
-    degrees, *finer = map(float, parts)
-    size = degrees + sum(0 if math.isnan(part) else part / 60**power for power, part in enumerate(finer, 1))
-    letter = (side.decode("latin1") if isinstance(side, bytes) else side).strip()[:1].upper()
-    return -abs(size) if letter in ("S", "W") else size
 
 
 def _eight_bit(image: Image.Image) -> Image.Image:
@@ -156,11 +145,16 @@ def _open_file(
         file = source if source.seekable() else io.BytesIO(source.read(MAX_BYTES + 1))
     else:
         raise InputError(f"expected a path, bytes, a PIL image or an array, not {type(source).__name__}.")
-    if file.seek(0, os.SEEK_END) > MAX_BYTES:
-        raise TooLargeError(f"the file is over {MAX_BYTES // 10**6} MB. Save it smaller, or as a JPEG.")
+    if file.seek(0, os.SEEK_END) > (
+        most := MAX_LOCAL_BYTES if isinstance(source, str | os.PathLike) else MAX_BYTES
+    ):
+        raise TooLargeError(f"the file is over {most // 10**6} MB. Save it smaller, or as a JPEG.")
     file.seek(0)
     try:
-        return Image.open(file, formats=FORMATS)
+        image = Image.open(file, formats=FORMATS)
+        if image.format == "PNG":
+            image.info = gps.late_png_tags(file) | image.info
+        return image
     except UnidentifiedImageError as error:
         raise UnreadableError(_why_unreadable(file)) from error
 

@@ -6,7 +6,7 @@ from typing import Literal
 import cv2
 import numpy as np
 
-from sccm.geometry.sphere import Array, quick_look, to_rays, to_uv
+from sccm.geometry.sphere import Array, quick_look, to_rays, to_uv, unit
 
 MASK_GREY = 128  # what the network is shown, and was trained to ignore, where there is no picture
 Partial = Literal["no_sky", "no_ground", "centred"]  # what a full circle that is wider than 2:1 leaves out
@@ -14,12 +14,22 @@ Partial = Literal["no_sky", "no_ground", "centred"]  # what a full circle that i
 
 @dataclass(frozen=True)
 class Placement:
-    """The part of the sphere that a picture covers, in shares of its full width and height."""
+    """The part of the sphere that a picture covers, in shares of its full width and height. Padding makes them over 1."""
 
     left: float = 0.0
     top: float = 0.0
     width: float = 1.0
     height: float = 1.0
+
+
+@dataclass(frozen=True)
+class Pinhole:
+    """An ordinary photograph, from which it can be placed on the sphere again."""
+
+    focal: float  # in the upload's pixels
+    is_known: bool  # whether the focal length was given or tagged
+    pixels: Array
+    kept: Array | None  # 255 where it counts
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,13 @@ class Panorama:
         None  # as `pixels`, but larger, unmasked and perhaps grey, if the upload is sharper
     )
 
+    pinhole: Pinhole | None = None
+
+    @property
+    def fov(self) -> float | None:
+        """Degrees across a photograph's width."""
+        return self.pinhole and float(np.degrees(2 * np.arctan(self.size[0] / 2 / self.pinhole.focal)))
+
     def without(self, cells: Array) -> "Panorama":
         """With the true cells of a map of any size masked too."""
         size = self.pixels.shape[1::-1]
@@ -44,14 +61,20 @@ class Panorama:
 
     def to_pixels(self, rays: Array) -> Array:
         """(..., 3) rays to the upload's (x, y), in which the first pixel's centre is (0.5, 0.5)."""
+        if self.pinhole:
+            flat = rays[..., :2] / rays[..., 2:].clip(1e-3)
+            return np.asarray(flat * self.pinhole.focal + np.divide(self.size, 2), np.float32)
         place, shares = self.placement, (to_uv(rays.astype(np.float64)) + 1) / 2
         # What a crop leaves out is split evenly between its two sides.
-        spare = (1 - place.width) / 2
+        spare = max(1 - place.width, 0) / 2
         x = ((shares[..., 0] - place.left + spare) % 1 - spare) / place.width
         y = (shares[..., 1] - place.top) / place.height
         return np.asarray(np.stack([x, y], -1) * self.size, np.float32)
 
     def to_rays(self, pixels: Array) -> Array:
+        if self.pinhole:
+            flat = (pixels - np.divide(self.size, 2)) / self.pinhole.focal
+            return unit(np.concatenate([flat, np.ones_like(flat[..., :1])], -1)).astype(np.float32)
         place = self.placement
         shares = pixels / self.size * [place.width, place.height] + [place.left, place.top]
         return to_rays(2 * shares - 1).astype(np.float32)

@@ -8,10 +8,12 @@ from sccm.geometry.sphere import Array, cell_centres, resize
 from sccm.runtime.reading import gpano
 from sccm.runtime.reading.decoding import Source, opened
 from sccm.runtime.reading.layouts import refuse_other_layouts
+from sccm.runtime.reading.padding import content_of
 from sccm.runtime.reading.panorama import Panorama, Partial, Placement
 
 MIN_SIZE = (64, 32)
 DETAIL_ROWS = 2048
+_CUBE_SHAPES = (1, 6, 1 / 6, 3 / 2, 2 / 3, 4 / 3, 3 / 4)
 _KEPT = 250  # of 255: a cell is valid only if nearly all that it covers is
 _SHARE_ABOVE = {"no_sky": 1.0, "no_ground": 0.0, "centred": 0.5}  # of what a partial panorama lacks
 
@@ -32,13 +34,16 @@ def _place(
     hints = {
         "If it goes all the way round but lacks the sky, as a drone's does, set partial to no_sky "
         "(or no_ground, or centred). ": width > 2 * height,
+        "If it is one face of a cube map, or a strip or a cross of them, convert the cube to an equirectangular "
+        "picture first. ": any(abs(width / height / shape - 1) < 0.002 for shape in _CUBE_SHAPES),
         "If it is top-bottom stereo, crop it to one eye. ": width == height,
         "If it is side-by-side stereo, crop it to one eye. ": width == 4 * height,
     }
     raise InputError(
         f"{width}x{height} is not 2:1 and has {tagged}, so it is not a whole equirectangular panorama. "
         + "".join(hint for hint, fits in hints.items() if fits)
-        + "If it does cover 360 x 180 degrees, set full_sphere. Ordinary photos cannot be matched."
+        + "If it does cover 360 x 180 degrees, set full_sphere. " * (1 / 3 < width / height < 5)
+        + "If it is an ordinary photograph, set photo_a or photo_b to match it, or use sccm locate to place it."
     )
 
 
@@ -54,7 +59,7 @@ def _extent(place: Placement, rows: int) -> tuple[int, int]:
     return max(1, round(place.width * 2 * rows)), max(1, round(place.height * rows))
 
 
-def _read_mask(source: Source, name: str, width: int, height: int) -> Array:
+def read_mask(source: Source, name: str, width: int, height: int) -> Array:
     """255 where the picture counts, 0 where it does not, and between at the border."""
     with opened(source, name) as mask:
         factor = 1 if mask.size[0] <= width else 2
@@ -109,10 +114,17 @@ def read_panorama(
         sharp, opacity = picture.decode(*_extent(place, sharp_rows))
         pixels = resize(sharp, height, width)
         kept = None if opacity is None else resize(opacity, height, width)
-        if place == Placement():
+        if place == Placement() and (content := content_of(sharp)):
+            place = Placement(width=1 / content[0], height=1 / content[1])
+            width, height = _extent(place, rows)
+            pixels, kept = (
+                resize(sharp, height, width),
+                None if opacity is None else resize(opacity, height, width),
+            )
+        elif place == Placement():
             refuse_other_layouts(pixels)
     if mask is not None:
-        from_mask = _read_mask(mask, mask_name, width, height)
+        from_mask = read_mask(mask, mask_name, width, height)
         kept = from_mask if kept is None else np.minimum(kept, from_mask)
     if place != Placement():
         pixels, kept = _placed(

@@ -29,6 +29,8 @@ def compose(
         "inliers": np.zeros(0, bool),
         "pose_confidence": found.confidence,
         "warnings": found.warnings,
+        "fov_a": a.fov,
+        "fov_b": b.fov,
     }
     if motion := found.motion:
         inliers = motion.errors(rays_a, rays_b) < INLIER_DEGREES[options.quality]

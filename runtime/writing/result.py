@@ -46,6 +46,10 @@ class MatchResult:
     timings: dict[str, float] = field(default_factory=dict, compare=False)  # seconds by stage
     pose_confidence: float | None = None  # the chance that the pose is within 5 degrees
     warnings: tuple[str, ...] = ()
+    fov_a: float | None = (
+        None  # for an ordinary photograph: the degrees across its width, as given or estimated
+    )
+    fov_b: float | None = None
 
     @property
     def warnings_in_words(self) -> list[str]:

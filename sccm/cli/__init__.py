@@ -1,5 +1,6 @@
 """The `sccm` command. Commands import lazily and hold no logic of their own."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -8,13 +9,14 @@ import typer
 from sccm import __version__
 from sccm.base.errors import GET_TORCH, TORCH_MODULES, SccmError
 from sccm.base.interrupts import end_on_interrupt
-from sccm.cli import bench, data, exporting, matching, training
+from sccm.cli import bench, data, exporting, job, matching, training
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.add_typer(matching.app)
 app.add_typer(training.app)
+app.add_typer(job.app)
 app.add_typer(exporting.app, name="export")
 app.add_typer(data.app, name="data")
 app.add_typer(bench.app, name="bench")
@@ -42,6 +44,10 @@ def _fail(message: str) -> None:
 
 def main() -> None:
     end_on_interrupt()
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # on Windows, redirected output cannot hold every file's name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="sccm")
     except (SccmError, OSError) as error:

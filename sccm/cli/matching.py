@@ -1,4 +1,4 @@
-"""match, serve and reconstruct."""
+"""match, serve, reconstruct and locate."""
 
 import json
 from pathlib import Path
@@ -46,16 +46,22 @@ def match(
     backend: BackendName = "auto",
     partial: PartialName = None,
     ignore_below: IgnoreBelow = None,
+    photo_a: Annotated[bool, Option("--photo-a", help="A is an ordinary photograph.")] = False,
+    photo_b: Annotated[bool, Option("--photo-b", help="B is one.")] = False,
+    fov_a: Annotated[
+        float | None, Option(help="Degrees across photograph A's width, if EXIF lacks them.")
+    ] = None,
+    fov_b: float | None = None,
 ) -> None:
     """Match one pair, without a server."""
     from sccm.matcher import Matcher
     from sccm.runtime import pipeline
+    from sccm.runtime.reading.photograph import at_fov
     from sccm.runtime.timing import Stopwatch
     from sccm.runtime.writing import pointcloud, report
 
-    options = pipeline.Options(
-        num_matches, seed, cast(Any, quality), True, full_sphere, symmetric, cast(Any, partial), ignore_below
-    )
+    reading = cast(Any, partial), ignore_below, photo_a, photo_b, fov_a, fov_b
+    options = pipeline.Options(num_matches, seed, cast(Any, quality), True, full_sphere, symmetric, *reading)
     report.check_outputs(inputs=[a, b, mask_a, mask_b], out=out, plot=plot, ply=ply)
     with Matcher(model, backend) as matcher:
         views = matcher.pipeline.read_pair((a, b), (mask_a, mask_b), options)
@@ -63,10 +69,13 @@ def match(
     print(json.dumps(result.sparse().to_json()) if as_json else report.describe(result))
     if out:
         result.save(out)
+    first, second = (
+        at_fov(view.panorama, fov) for view, fov in zip(views, (result.fov_a, result.fov_b), strict=True)
+    )
     if plot:
-        report.plot(views[0].panorama, views[1].panorama, result, plot)
+        report.plot(first, second, result, plot)
     if ply:
-        pointcloud.write_ply(ply, *pointcloud.two_view_cloud(views[0].panorama, result))
+        pointcloud.write_ply(ply, *pointcloud.two_view_cloud(first, result))
 
 
 @app.command()
@@ -79,7 +88,7 @@ def serve(
     queue: Annotated[int | None, Option(help="Pairs that may wait. Default: 8.")] = None,
     dinov2: Dinov2 = None,
 ) -> None:
-    """Answer POST /match. Each flag is also a variable: SCCM_HOST, SCCM_PORT and so on."""
+    """Answer POST /match, and run reconstruction jobs. Each flag is also a variable: SCCM_HOST, SCCM_PORT and so on."""
     from sccm.matcher import Matcher
     from sccm.server import serving
     from sccm.server.app import Loaded
@@ -170,3 +179,36 @@ def reconstruct(
     print(summary.describe())
     if mapping and not summary.groups:
         raise typer.Exit(1)
+
+
+@app.command()
+def locate(
+    out: Annotated[Path, Argument(help="The output folder of a finished reconstruction.")],
+    pictures: Annotated[list[Path], Argument(help="New panoramas or ordinary photographs.")],
+    fov: Annotated[
+        float | None, Option(help="Degrees across the photographs' width, if EXIF lacks them.")
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        Option(help="A folder for pictures of each spot on the plan, with the old view beside the new."),
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the poses as JSON.")] = False,
+    model: Model = None,
+    backend: BackendName = "auto",
+) -> None:
+    """Find where new pictures were taken. Nothing in the reconstruction changes."""
+    from sccm.base.progress import printable, track
+    from sccm.matcher import Matcher
+    from sccm.project import open_project
+
+    project, found = open_project(out), {}
+    with Matcher(model, backend, threads=1) as matcher:
+        for picture in track(pictures, "Locating", len(pictures)):
+            name = picture.name if [each.name for each in pictures].count(picture.name) == 1 else str(picture)
+            drawn = plot and plot / f"{len(found) + 1}-{picture.stem[:100]}.jpg"
+            location = project.locate(picture, fov=fov, matcher=matcher, plot=drawn)
+            found[name] = location and location.stored()
+            if not as_json:
+                print(printable(f"{name}: {location.describe() if location else 'not found in this place'}"))
+    if as_json:
+        print(json.dumps({"pictures": found}))

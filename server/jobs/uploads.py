@@ -1,0 +1,144 @@
+"""Streaming a shoot into a folder. A file's name is never a path."""
+
+import contextlib
+import filecmp
+import io
+import itertools
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Collection
+from pathlib import Path, PurePosixPath
+from typing import IO, TypeVar
+
+from fastapi import HTTPException, Request
+from pydantic import BaseModel
+
+from sccm.runtime.reading.decoding import MAX_BYTES
+from sccm.server import uploads
+from sccm.server.jobs import store
+from sccm.server.settings import Settings
+from sccm.sfm import links
+from sccm.sfm.image_files import PICTURE_SUFFIXES
+
+Fields = TypeVar("Fields", bound=BaseModel)
+LONGEST_NAME, MAX_FIELD_BYTES = 200, 1000
+_SIGNATURES = {b"\xff\xd8\xff": ".jpg", b"\x89PNG": ".png"}
+
+
+def safe_name(sent: str) -> str:
+    """Its last part, with nothing that a file system or an archive would read as more than a name."""
+    name = unicodedata.normalize("NFC", re.split(r"[/\\]", sent)[-1]).replace("%22", '"')
+    name = re.sub(
+        r'[\x00-\x1f\x7f-\x9f<>:"|?*]' if os.name == "nt" else r"[\x00-\x1f\x7f-\x9f]|(?<=^.):", "_", name
+    )
+    path = PurePosixPath(name.strip(". ") or "picture")
+    suffix = path.suffix if len(path.suffix) <= 6 else ""
+    return path.name.removesuffix(suffix).encode()[:LONGEST_NAME].decode(errors="ignore") + suffix
+
+
+def file_into(folder: Path, source: Path, name: str) -> None:
+    """Under a free name. A file that is there already is dropped."""
+    with source.open("rb") as file:
+        start, path = file.read(4), PurePosixPath(name)
+    if not path.suffix or path.suffix[1:].isdigit():
+        path = PurePosixPath(
+            name + next((suffix for mark, suffix in _SIGNATURES.items() if start.startswith(mark)), ".jpg")
+        )
+    folder.mkdir(exist_ok=True)
+    for count in itertools.count(1):
+        if not (
+            target := folder / (path.name if count == 1 else f"{path.stem} ({count}){path.suffix}")
+        ).exists():
+            source.rename(target)
+            return
+        if filecmp.cmp(source, target, shallow=False):
+            return source.unlink()
+
+
+def pictures_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("*") if path.suffix.lower() in PICTURE_SUFFIXES)
+
+
+class _Shoot(uploads.PartReader):
+    def __init__(
+        self, folder: Path, parts: Collection[str], most_files: int, take: Callable[[int], None]
+    ) -> None:
+        super().__init__(parts)
+        self._folder, self._most_files, self._take = folder, most_files, take
+        self._file: IO[bytes] = io.BytesIO()
+        self.texts, self._names = dict[str, IO[bytes]](), list[str]()
+
+    @property
+    def _is_picture(self) -> bool:
+        return self.name in ("images", "pictures")
+
+    def begin(self, file_name: str) -> None:
+        if self._is_picture:
+            if len(self._names) >= self._most_files:
+                raise HTTPException(
+                    413, f"{self.name}: there is room for {self._most_files} more files. Split the shoot."
+                )
+            self._names.append(safe_name(file_name))
+        elif self.name in self.texts:
+            raise HTTPException(422, f"{self.name}: given twice. Send it once.")
+        on_disk = (
+            str(len(self._names))
+            if self._is_picture
+            else {"video": store.VIDEO, "links": store.LINKS}.get(self.name)
+        )
+        self._file = self.texts[self.name] = (self._folder / on_disk).open("wb") if on_disk else io.BytesIO()
+
+    def on_part_data(self, data: bytes, start: int, end: int) -> None:
+        most = (
+            MAX_BYTES
+            if self._is_picture
+            else {"video": 2**60, "links": links.MAX_BYTES}.get(self.name, MAX_FIELD_BYTES)
+        )
+        if self._file.tell() + end - start > most:
+            what = f"{self.name}: {self._names[-1]}" if self._is_picture else f"{self.name}: it"
+            raise HTTPException(413, f"{what} is over {most / 10**6:g} MB. Send a smaller one.")
+        self._take(end - start)
+        self._file.write(data[start:end])
+
+    def on_part_end(self) -> None:
+        if not isinstance(self._file, io.BytesIO):
+            self._file.close()
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self.on_part_end()
+
+    def settle(self) -> None:
+        """A form's unused file input arrives as an empty part."""
+        for path in list(self._folder.iterdir()):
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+            if not path.stat().st_size:
+                path.unlink()
+        for number, name in enumerate(self._names, 1):
+            if (path := self._folder / str(number)).exists():
+                file_into(self._folder / store.PICTURES, path, name)
+
+
+async def receive(
+    request: Request,
+    folder: Path,
+    files: Collection[str],
+    fields: type[Fields],
+    room: tuple[int, int],
+    take: Callable[[int], None],
+    settings: Settings,
+) -> tuple[Fields, Callable[[], None]]:
+    """`room` is for so many files and bytes. `take` may refuse bytes. Call the function that is returned, off the event loop."""
+    shoot = _Shoot(folder, [*files, *fields.model_fields], room[0], take)
+    too_large = f"The upload is over the {room[1] // 10**6} MB that are left for this job. Send fewer or smaller files."
+    with contextlib.closing(shoot):
+        await uploads.stream_parts(
+            request,
+            shoot,
+            " or ".join(list(files)[:2]),
+            (room[1], too_large),
+            (settings.job_upload_seconds, settings.stall_seconds),
+        )
+    return uploads.read_fields(shoot.texts, fields), shoot.settle

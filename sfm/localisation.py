@@ -1,0 +1,227 @@
+"""Finding where a new panorama or an ordinary photograph was taken, in a finished result."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sccm.base.errors import InputError
+from sccm.base.spec import Backend
+from sccm.geometry import colmap
+from sccm.geometry.colmap import pycolmap
+from sccm.geometry.rigid import Pose
+from sccm.geometry.sphere import Array, length, unit
+from sccm.runtime.matching.coarse_pass import run_coarse_pass, support_of
+from sccm.runtime.matching.correspondence import correspond
+from sccm.runtime.matching.polishing import carried, polished
+from sccm.runtime.matching.sampling import Matches
+from sccm.runtime.matching.views import View
+from sccm.runtime.options import Options
+from sccm.runtime.reading.decoding import Source
+from sccm.runtime.reading.panorama import Panorama
+from sccm.runtime.reading.photograph import read_any, with_focal
+from sccm.runtime.timing import Stopwatch
+from sccm.sfm import index, output_folder
+from sccm.sfm.features import describe_sectors, unpack_panorama
+from sccm.sfm.pair_matching import FOR_TRACKS, MIN_CERTAINTY
+from sccm.sfm.project import Project
+from sccm.sfm.workspace import Workspace
+
+RETRIEVED, MATCHED, MOST_MATCHED = 10, 2, 5  # views
+INLIER_DEGREES = 0.5
+LEAST_INLIERS, ENOUGH_INLIERS, LEAST_CONFIDENCE = 14, 150, 0.3
+_WIDTH = 3600  # of the spherical camera shown to COLMAP
+_EFFORT = replace(FOR_TRACKS, rivals=1, least_score=0.02, hopeless=0.01)
+
+
+@dataclass(frozen=True)
+class Location:
+    """X_camera = rotation @ X_world + translation, in the world of its group."""
+
+    group: int
+    rotation: Array
+    translation: Array
+    confidence: float  # from 0 to 1, by how many matches agree. It is a score, and not a calibrated chance.
+    inliers: int
+    nearest: str  # the view with which it shares most
+    fov: float | None  # degrees across a photograph's width
+    picture: Panorama
+
+    @property
+    def centre(self) -> Array:
+        return Pose(self.rotation, self.translation).centre
+
+    def describe(self) -> str:
+        x, y, z = self.centre
+        return f"in group {self.group} at x {x:.2f}, y {y:.2f}, z {z:.2f}, near {self.nearest} (confidence {self.confidence:.2f})"
+
+    def stored(self) -> dict[str, Any]:
+        pose = {name: getattr(self, name).tolist() for name in ("rotation", "translation", "centre")}
+        return (
+            {"group": self.group}
+            | pose
+            | {name: getattr(self, name) for name in ("confidence", "inliers", "nearest", "fov")}
+        )
+
+
+class _Seen(NamedTuple):
+    """Points of one view that were found in the new picture."""
+
+    view: int
+    points: Array  # in the world
+    pixels: Array
+    confidence: float
+
+
+class Localiser:
+    def __init__(self, project: Project, backend: Backend) -> None:
+        self._backend, self._views = backend, list(project.views.values())
+        self._cache = Workspace(project.path, project.path / output_folder.CACHE)
+        self._again = f"Run sccm reconstruct on {project.path.name} again, with its pictures."
+        if not self._views:
+            raise InputError(f"{project.path.name} has no placed view, so nothing can be located in it.")
+        self._index = output_folder.current(project.path, index.FILE)
+        if not self._index.is_file():
+            raise InputError(
+                f"This result has no {index.FILE}, as those of earlier releases have not. {self._again}"
+            )
+        with np.load(self._index) as stored:
+            if stored["version"] > index.VERSION:
+                raise InputError(f"{index.FILE} is of a later release. Upgrade SCCM.")
+            sectors = stored["sectors"].astype(np.float32)
+        self._mean = sectors.mean((0, 1))
+        self._sectors = unit(sectors - self._mean)
+        self._view = functools.lru_cache(2 * RETRIEVED)(self._read_view)
+
+    def panorama(self, name: str) -> Panorama:
+        """The working copy of one of the result's pictures."""
+        return self._view([view.name for view in self._views].index(name)).panorama
+
+    def _read_view(self, number: int) -> View:
+        if not (key := self._views[number].cache_key) or not self._cache.has(key):
+            raise InputError(
+                f"The cache folder, which holds small copies of the pictures, is missing or damaged. {self._again}"
+            )
+        return View(self._backend, unpack_panorama(self._cache.read(key), detail=True))
+
+    def _retrieve(self, query: View) -> list[int]:
+        """By the descriptors of sectors, and then by a coarse pass over the best."""
+        likeness = (self._sectors @ unit(describe_sectors(query) - self._mean).T).max(1).mean(1)
+        best, watch = (
+            np.argsort(-likeness)[: RETRIEVED if query.panorama.pinhole else MOST_MATCHED + 1].tolist(),
+            Stopwatch(),
+        )
+
+        def support(number: int) -> float:
+            view = self._view(number)
+            return support_of(
+                run_coarse_pass(query, view, (query.level, view.level), watch).coarse, query, view
+            )
+
+        return sorted(best, key=support, reverse=True)
+
+    def _match(self, number: int, query: View) -> _Seen | None:
+        view, placed = self._view(number), self._views[number]
+        with np.load(self._index) as stored:
+            points = stored[f"points{number}"]
+        found = correspond(view, query, Options(dense=False), Stopwatch(), False, unit(points), _EFFORT)
+        if found.motion is None or not len(points):
+            return None
+        rough = carried(view, query, found.warp, unit(points))
+        kept = rough.confidence > MIN_CERTAINTY
+        rays = polished(view, query, found.warp, Matches(*(part[kept] for part in rough))).rays_b
+        pixels = (
+            query.panorama.to_pixels(rays)
+            if query.panorama.pinhole
+            else colmap.pixels_of(rays, _WIDTH, _WIDTH // 2)
+        )
+        return _Seen(number, points[kept] @ placed.rotation + placed.centre, pixels, found.confidence or 0.0)
+
+    def _solve(self, seen: list[_Seen], picture: Panorama) -> Location | None:
+        """All of them are of one group."""
+        points, pixels = (
+            np.concatenate([getattr(each, part) for each in seen]).astype(float)
+            for part in ("points", "pixels")
+        )
+        if len(points) < LEAST_INLIERS:
+            return None
+        (width, height), lens = picture.size, picture.pinhole
+        camera, estimating, refining = (
+            colmap.camera(_WIDTH, _WIDTH // 2),
+            pycolmap.AbsolutePoseEstimationOptions(),
+            pycolmap.AbsolutePoseRefinementOptions(),
+        )
+        if lens:
+            camera = pycolmap.Camera(
+                model="SIMPLE_PINHOLE", width=width, height=height, params=[lens.focal, width / 2, height / 2]
+            )
+            estimating.estimate_focal_length = refining.refine_focal_length = not lens.is_known
+        reach = np.radians(INLIER_DEGREES) * (lens.focal if lens else _WIDTH / 2 / np.pi)
+        estimating.ransac.max_error, estimating.ransac.random_seed, estimating.ransac.max_num_trials = (
+            reach,
+            0,
+            3000,
+        )
+        refining.loss_function_scale = reach / 4
+        answer = pycolmap.estimate_and_refine_absolute_pose(pixels, points, camera, estimating, refining)
+        if (
+            answer is None
+            or answer["num_inliers"] < LEAST_INLIERS
+            or (lens and not 0.2 < camera.params[0] / max(picture.size) < 5)
+        ):
+            return None
+        parts = np.split(
+            np.asarray(answer["inlier_mask"], bool), np.cumsum([len(each.points) for each in seen])[:-1]
+        )
+        doubt = np.prod(
+            [
+                1 - np.mean(part) * part.sum() / (part.sum() + 25) * (0.7 + 0.3 * each.confidence)
+                for part, each in zip(parts, seen, strict=True)
+            ]
+        )
+        nearest, pose = (
+            self._views[seen[int(np.argmax([part.sum() for part in parts]))].view],
+            answer["cam_from_world"],
+        )
+        picture = with_focal(picture, float(camera.params[0])) if lens and not lens.is_known else picture
+        motion = pose.rotation.matrix(), np.array(pose.translation)
+        return Location(
+            nearest.group,
+            *motion,
+            float(1 - doubt),
+            int(answer["num_inliers"]),
+            nearest.name,
+            picture.fov,
+            picture,
+        )
+
+    def locate(self, picture: Source, fov: float | None = None, name: str | None = None) -> Location | None:
+        """None for a picture of another place. One that is not a panorama is taken for a photograph."""
+        query = View(self._backend, read_any(picture, self._backend.spec.picture_rows, fov, name))
+        waiting, seen, best = [] if query.is_blank else self._retrieve(query), list[_Seen](), None
+        tried = set[int]()
+        while waiting and len(tried) < MOST_MATCHED:
+            tried.add(number := waiting.pop(0))
+            if (found := self._match(number, query)) and len(found.points):
+                seen.append(found)
+                together = [
+                    each for each in seen if self._views[each.view].group == self._views[number].group
+                ]
+                best = max(
+                    filter(None, (best, self._solve(together, query.panorama))),
+                    key=lambda it: it.inliers,
+                    default=None,
+                )
+            if best and best.confidence > 0.5:
+                if len(tried) >= MATCHED and best.inliers > ENOUGH_INLIERS:
+                    break
+                # The views that stand nearest see most of what it sees, and from the same side.
+                query = View(self._backend, best.picture) if best.picture is not query.panorama else query
+                near = [
+                    at for at, view in enumerate(self._views) if view.group == best.group and at not in tried
+                ]
+                waiting = sorted(
+                    near, key=lambda at, centre=best.centre: float(length(self._views[at].centre - centre))
+                )  # type: ignore[misc]
+        return best if best and best.confidence > LEAST_CONFIDENCE else None
