@@ -30,9 +30,12 @@ HOUSEKEEPING = {"@eaDir", "@__thumb", "#recycle", "@Recycle", "__MACOSX", "$RECY
 _OTHER_FILES = {
     suffix: reason
     for suffixes, reason in {
-        ".insp .36p .gpr": "an unstitched picture. Stitch it with the camera's own software, and export it as an equirectangular JPEG.",
-        ".insv .360 .osv .lrv .lrf": "an unstitched video. Stitch it with the camera's own software, export it as an equirectangular MP4, and give that file in place of the folder.",
-        ".dng .arw .cr2 .cr3 .nef .orf .raf .rw2 .raw": "a raw picture. Develop and stitch it, and export it as an equirectangular JPEG.",
+        ".insp .36p .gpr": "an unstitched picture. Stitch it with the camera's "
+        "own software, and export it as an equirectangular JPEG.",
+        ".insv .360 .osv .lrv .lrf": "an unstitched video. Stitch it with the camera's own software, "
+        "export it as an equirectangular MP4, and give that file in place of the folder.",
+        ".dng .arw .cr2 .cr3 .nef .orf .raf .rw2 .raw": "a raw picture. Develop and stitch it, "
+        "and export it as an equirectangular JPEG.",
         ".exr .hdr": "an HDR picture. Tone-map it, and export it as a JPEG or a 16-bit TIFF.",
         ".mp4 .mov .m4v": "a video. Give the video itself in place of its folder.",
         ".mkv .avi .webm": "a video. Export it as an MP4, and give that file in place of the folder.",

@@ -54,7 +54,8 @@ class Location:
 
     def describe(self) -> str:
         x, y, z = self.centre
-        return f"in group {self.group} at x {x:.2f}, y {y:.2f}, z {z:.2f}, near {self.nearest} (confidence {self.confidence:.2f})"
+        place = f"x {x:.2f}, y {y:.2f}, z {z:.2f}"
+        return f"in group {self.group} at {place}, near {self.nearest} (confidence {self.confidence:.2f})"
 
     def stored(self) -> dict[str, Any]:
         pose = {name: getattr(self, name).tolist() for name in ("rotation", "translation", "centre")}

@@ -125,7 +125,8 @@ class Report:
         lines = [f"Not in {product}: {_some(names)}" for product, names in self.left_out.items()]
         if self.previous:
             lines.append(
-                f"The result that was here had views which this one lacks, or is of an earlier release. It is kept in {self.previous}."
+                f"The result that was here had views which this one lacks, or is of an earlier release. "
+                f"It is kept in {self.previous}."
             )
         if self.edited:
             lines.append(f"Files that had been changed since the last run are kept in {self.edited}.")

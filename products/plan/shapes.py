@@ -80,7 +80,8 @@ def _element(shape: Shape) -> str:
         points = " ".join(f"{point.real:.2f},{point.imag:.2f}" for point in shape.points)
         stroke = f' stroke="{shape.stroke}" stroke-width="{shape.width}"' * bool(shape.stroke)
         dashes = f' stroke-dasharray="{DASH} {DASH}"' * shape.dashed
-        return f'<{"polygon" if shape.fill else "polyline"} points="{points}" fill="{shape.fill or "none"}"{stroke}{dashes}/>'
+        tag = "polygon" if shape.fill else "polyline"
+        return f'<{tag} points="{points}" fill="{shape.fill or "none"}"{stroke}{dashes}/>'
     if isinstance(shape, Text):
         place = f"translate({shape.at.real:.2f} {shape.at.imag:.2f})" + " rotate(-90)" * shape.upward
         style = f'font-size="{shape.size:.2f}" fill="{shape.colour}" text-anchor="{shape.anchor}"'

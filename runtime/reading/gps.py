@@ -52,7 +52,8 @@ def _from_exif(image: Image.Image, _: bytes) -> tuple[list[float], str | bytes]:
 
 def _from_xmp(_: Image.Image, xmp: bytes) -> tuple[list[float], str | bytes]:
     """As 10,30.5N, or in decimal degrees, as drones write it. Some of those misspell longitude."""
-    pattern = r"""[\s<][\w-]{1,40}:GPS(Latitude|Longt?itude|Status|LatitudeRef|LongitudeRef)(?:\s{0,9}=\s{0,9}["']|>)([^"'<]{1,60})"""
+    pattern = r"[\s<][\w-]{1,40}:GPS(Latitude|Longt?itude|Status|LatitudeRef|LongitudeRef)"
+    pattern += r"""(?:\s{0,9}=\s{0,9}["']|>)([^"'<]{1,60})"""
     found = re.findall(pattern, xmp[:MAX_XMP_BYTES].decode("latin1"), re.IGNORECASE)
     tags = {name.lower().replace("longtitude", "longitude"): value.strip() for name, value in found}
     degrees = [

@@ -137,8 +137,8 @@ class JobStore:
     def finish(self, job: Job, state: State, error: str | None = None) -> None:
         """Unless it has been cancelled meanwhile. If it has been revised, it is queued again."""
         self._run(
-            "UPDATE jobs SET state = CASE revision WHEN ? THEN ? ELSE 'queued' END, error = CASE revision WHEN ? THEN ? END, "
-            "bytes = ?, changed = ? WHERE id = ? AND state = 'running'",
+            "UPDATE jobs SET state = CASE revision WHEN ? THEN ? ELSE 'queued' END, "
+            "error = CASE revision WHEN ? THEN ? END, bytes = ?, changed = ? WHERE id = ? AND state = 'running'",
             job.revision, state, job.revision, error, size_of(self.folder(job.id)), time.time(), job.id,
         )  # fmt: skip
 

@@ -130,7 +130,10 @@ async def receive(
     take: Callable[[int], None],
     settings: Settings,
 ) -> tuple[Fields, Callable[[], None]]:
-    """`room` is for so many files and bytes. `take` may refuse bytes. Call the function that is returned, off the event loop."""
+    """`room` is for so many files and bytes. `take` may refuse bytes.
+
+    The function that is returned gives the files their names. Call it off the event loop.
+    """
     shoot = _Shoot(folder, [*files, *fields.model_fields], room[0], take)
     too_large = f"The upload is over the {room[1] // 10**6} MB that are left for this job. Send fewer or smaller files."
     with contextlib.closing(shoot):

@@ -7,12 +7,13 @@ export class Refusal extends Error {
   }
 }
 
+export const authorisation = (key) => (key ? { Authorization: `Bearer ${String.fromCharCode(...new TextEncoder().encode(key))}` } : {});
+
 export async function post({ files, fields, key }, more, signal) {
   const body = new FormData();
   for (const [side, file] of Object.entries(files)) body.append(`image_${side}`, file, "panorama");
   for (const [name, value] of Object.entries({ ...fields, ...more })) body.append(name, value);
-  const bytes = String.fromCharCode(...new TextEncoder().encode(key));
-  const response = await fetch("match", { method: "POST", body, signal, headers: key ? { Authorization: `Bearer ${bytes}` } : {} });
+  const response = await fetch("match", { method: "POST", body, signal, headers: authorisation(key) });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
   throw new Refusal(problem.detail ?? `The server answered ${response.status}.`, response.status);

@@ -1,5 +1,5 @@
 // Everything that is painted on a canvas. Pictures are ImageData over the whole sphere.
-import { around, cross, toUv, unit } from "./sphere.js";
+import { around, cross, dot, toUv, unit } from "./sphere.js";
 
 const LENS_HALF_WIDTH = Math.tan((20 * Math.PI) / 180);
 const DRAWN_MATCHES = 450;
@@ -73,4 +73,22 @@ export function certaintyMap({ width, height, certainty }) {
     out.data[4 * cell + 3] = 255;
   });
   return out;
+}
+
+// From above, with A's centre up the page.
+export function drawPose(canvas, { rotation, translation }) {
+  const context = canvas.getContext("2d"), middle = canvas.width / 2;
+  const [x, , z] = translation ? [0, 1, 2].map((axis) => -dot(rotation.map((row) => row[axis]), translation)) : [0, 0, 0];
+  const half = [0.22 * canvas.width * x, -0.22 * canvas.width * z];
+  context.reset();
+  Object.assign(context, { strokeStyle: "#9aa6b6", lineWidth: 2, font: "bold 26px system-ui", textAlign: "center", textBaseline: "middle" });
+  context.stroke(new Path2D(`M${middle - half[0]} ${middle - half[1]} l${2 * half[0]} ${2 * half[1]}`));
+  for (const [name, side, heading, colour] of [["A", -1, 0, "#5cc8ff"], ["B", 1, toUv(rotation[2])[0] * Math.PI, "#fbbf24"]]) {
+    context.setTransform(1, 0, 0, 1, middle + side * half[0], middle + side * half[1]);
+    context.rotate(heading);
+    Object.assign(context, { fillStyle: colour }).fill(new Path2D("M0 -70 L14 -40 H4 V-10 A11 11 0 1 1 -4 -10 V-40 H-14 Z"));
+    context.translate(0, -92);
+    context.rotate(-heading);
+    context.fillText(name, 0, 0);
+  }
 }

@@ -1,7 +1,7 @@
 // The page's state and events. Text from users and from the server is only ever set as textContent.
 import { Refusal, curlLine, denseOf, post, previewOf, timingsOf } from "./client.js";
-import { certaintyMap, drawLens, drawMatches, show, warped } from "./drawing.js";
-import { poseInWords, toRay, toUv, transfer, turn } from "./sphere.js";
+import { certaintyMap, drawLens, drawMatches, drawPose, show, warped } from "./drawing.js";
+import { poseInWords, toRay, toUv, transfer, transferBack, turn } from "./sphere.js";
 
 const $ = (selector) => document.querySelector(selector);
 const part = (side, selector) => $(`#side-${side} ${selector}`);
@@ -10,14 +10,27 @@ const WARNINGS = {
   doubtful_pose: "The pose is more likely wrong than right. The two may only look alike, or share too little: check the matches, or add a panorama between them.",
   fixed_region: "Something that moves with the camera, such as a vehicle, a tripod or a logo, was left out.",
 };
+const OUR_WORDS = [
+  [/set full_sphere/g, "tick “Full sphere”"],
+  [/set partial to no_sky \(or no_ground, or centred\)/g, "choose what it lacks under “Lacks”"],
+  [/set photo_a or photo_b to match it.*/g, "tick “Photo” above it."],
+];
 const files = {};
-let shown = null, pending = new AbortController(), point = [0, 0], frame = 0;
+let shown = null, pending = new AbortController(), point = [0, 0], pointedIn = "a", isHeld = false, frame = 0;
 
 function say(state, headline, detail = "") {
   $("#status").dataset.state = state;
   $("#headline").textContent = headline;
   $("#detail").textContent = detail;
   $("#retry").hidden = state !== "error";
+  $("#verdict").hidden = !["ok", "rotation_only", "doubtful"].includes(state);
+  $("#verdict").textContent = state === "doubtful" ? "They may match." : "They match.";
+}
+
+// The server names its parts and fields. Here they are files and boxes.
+function inOurWords(message) {
+  const worded = OUR_WORDS.reduce((text, [theirs, ours]) => text.replace(theirs, ours), message);
+  return worded.replace(/\bimage_([ab])\b/g, (_, side) => files[side]?.name ?? side.toUpperCase());
 }
 
 function fail(error) {
@@ -27,7 +40,7 @@ function fail(error) {
     $("#key").focus();
     return say("error", "This server needs an API key.", $("#key").value ? "That key was not accepted." : "Enter it above.");
   }
-  if (error instanceof Refusal) say("error", error.code === 503 ? "The server is busy." : "The pair was refused.", error.message);
+  if (error instanceof Refusal) say("error", error.code === 503 ? "The server is busy." : error.code >= 500 ? "The server failed." : "The pair was refused.", inOurWords(error.message));
   else say("error", "The server could not be reached.", error.message);
 }
 
@@ -44,8 +57,8 @@ async function paint(side, blob, wanted) {
 }
 
 function clearResult() {
-  shown = null;
-  for (const element of document.querySelectorAll(".result, .cursor, #exports, #warnings")) element.hidden = true;
+  [shown, isHeld, pointedIn] = [null, false, "a"];
+  for (const element of document.querySelectorAll(".result, .cursor, #exports, #warnings, #download-error")) element.hidden = true;
   drawAllMatches();
 }
 
@@ -60,24 +73,28 @@ function drawMap() {
   show($("#under"), shown.pictures.a);
   show($("#over"), certainty ? certaintyMap(shown.dense) : warped(shown.pictures.b, shown.dense));
   $("#fade-end").textContent = certainty ? "map" : "B";
+  $("#legend").classList.toggle("ramp", certainty);
+  $("#legend").textContent = certainty ? "Dark: hidden in B, or too plain to match. Yellow: surely matched." : "B's pixels, moved to where A has them. Dim parts are unsure.";
 }
 
 function drawPoint() {
   if (!shown) return;
-  const { ray, sure } = transfer(shown.dense, ...point);
-  for (const [side, [u, v]] of [["a", point], ["b", toUv(ray)]]) {
+  const back = pointedIn === "b" && transferBack(shown.dense, ...point), inA = back ? back.point : point;
+  const found = transfer(shown.dense, ...inA), sure = back && !back.isNear ? 0 : found.sure, ray = back ? toRay(...point) : found.ray;
+  for (const [side, [u, v]] of [["a", inA], ["b", toUv(ray)]]) {
     const cursor = part(side, ".cursor");
     Object.assign(cursor.style, { left: `${(u + 1) * 50}%`, top: `${(v + 1) * 50}%` });
     cursor.hidden = false;
+    cursor.classList.toggle("unsure", side !== pointedIn && sure < 0.3);
   }
-  part("b", ".cursor").classList.toggle("unsure", sure < 0.3);
-  $("#reading").textContent = `certainty ${sure.toFixed(2)}${sure < 0.3 ? ", hidden or plain in B" : ""} · move over A`;
-  drawLens($("#lens-a"), shown.pictures.a, toRay(...point), DOWN);
+  const doubt = sure < 0.3 ? `, hidden or plain in ${back ? "A" : "B"}` : "";
+  $("#reading").textContent = `certainty ${sure.toFixed(2)}${doubt} · ${isHeld ? "held; click again to let go" : "point at A or B; click to hold"}`;
+  drawLens($("#lens-a"), shown.pictures.a, toRay(...inA), DOWN);
   drawLens($("#lens-b"), shown.pictures.b, ray, turn(shown.result.rotation, DOWN));
 }
 
-function movePoint(u, v) {
-  point = [((u + 3) % 2) - 1, Math.max(-0.999, Math.min(0.999, v))];
+function movePoint(side, u, v) {
+  [pointedIn, point] = [side, [((u + 3) % 2) - 1, Math.max(-0.999, Math.min(0.999, v))]];
   cancelAnimationFrame(frame);
   frame = requestAnimationFrame(drawPoint);
 }
@@ -87,7 +104,7 @@ function present(request, result, pictures, timings) {
   const stages = timings.filter(([, ms]) => ms >= 1).map(([name, ms]) => `${name} ${Math.round(ms)}`);
   $("#timings").textContent = `${Math.round(total)} ms on the server: ${stages.join(" · ")}`;
   $("#curl").textContent = curlLine(request);
-  $("#download").onclick = () => download(request).catch(fail);
+  $("#download").onclick = () => download(request);
   $("#exports").hidden = false;
   $("#warnings").replaceChildren(...result.warnings.map((name) => Object.assign(document.createElement("li"), { textContent: WARNINGS[name] ?? name })));
   $("#warnings").hidden = !result.warnings.length;
@@ -98,12 +115,13 @@ function present(request, result, pictures, timings) {
   for (const element of document.querySelectorAll(".result")) element.hidden = false;
   drawAllMatches();
   drawMap();
+  drawPose($("#pose"), result);
   const nearHorizon = result.rays_a.find((ray, index) => Math.abs(ray[1]) < 0.25 && ray[2] > 0.5 && result.confidence[index] > 0.9);
   point = nearHorizon ? toUv(nearHorizon) : [0, 0];
   drawPoint();
   const inliers = result.inliers.filter(Boolean).length;
   const state = result.warnings.includes("doubtful_pose") ? "doubtful" : result.status, chance = `pose confidence ${result.pose_confidence.toFixed(2)}`;
-  say(state, poseInWords(result), `${inliers} of ${result.inliers.length} matches agree (dots; crosses do not) · ${score} · ${chance}`);
+  say(state, poseInWords(result), `${inliers} of ${result.inliers.length} matches agree · ${score} · ${chance}`);
 }
 
 async function match() {
@@ -114,6 +132,7 @@ async function match() {
   say("waiting", "Matching…");
   const fields = { ...($("#quality").value === "fast" && { quality: "fast" }), ...($("#full-sphere").checked && { full_sphere: true }) };
   if ($("#partial").value) fields.partial = $("#partial").value;
+  for (const side of "ab") if ($(`#photo-${side}`).checked) fields[`photo_${side}`] = true;
   const request = { files: { ...files }, fields, key: $("#key").value.trim() };
   try {
     // The server's previews are placed on the sphere, and exist for formats that browsers cannot show.
@@ -125,10 +144,19 @@ async function match() {
   }
 }
 
+// The server keeps nothing, so the pair is matched again. The result that is shown stays, whatever happens.
 async function download(request) {
-  const href = URL.createObjectURL(await (await post(request, { format: "npz" })).blob());
-  Object.assign(document.createElement("a"), { href, download: "match.npz" }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  const button = $("#download"), label = button.textContent;
+  Object.assign(button, { disabled: true, textContent: "Preparing…" });
+  $("#download-error").hidden = true;
+  try {
+    const href = URL.createObjectURL(await (await post(request, { format: "npz" })).blob());
+    Object.assign(document.createElement("a"), { href, download: "match.npz" }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  } catch (error) {
+    Object.assign($("#download-error"), { hidden: false, textContent: `The download failed. ${inOurWords(error.message)}` });
+  }
+  Object.assign(button, { disabled: false, textContent: label });
 }
 
 function choose(side, file) {
@@ -162,17 +190,22 @@ document.ondrop = (event) => {
   take(event.target.closest?.("[id^=side-]")?.id.at(-1) ?? (files.a ? "b" : "a"), [...event.dataTransfer.files]);
 };
 
-const marks = part("a", ".marks");
-marks.onpointermove = marks.onpointerdown = (event) => {
-  const box = marks.getBoundingClientRect();
-  movePoint((2 * (event.clientX - box.left)) / box.width - 1, (2 * (event.clientY - box.top)) / box.height - 1);
-};
-marks.onkeydown = (event) => {
-  const step = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -2], ArrowDown: [0, 2] }[event.key];
-  if (!step) return;
-  event.preventDefault();
-  movePoint(point[0] + step[0] / 100, point[1] + step[1] / 100);
-};
+for (const side of "ab") {
+  const marks = part(side, ".marks");
+  const placeOf = (event, box = marks.getBoundingClientRect()) => [(2 * (event.clientX - box.left)) / box.width - 1, (2 * (event.clientY - box.top)) / box.height - 1];
+  marks.onpointermove = (event) => (!isHeld || event.buttons) && movePoint(side, ...placeOf(event));
+  marks.onpointerdown = (event) => {
+    const [u, v] = placeOf(event);
+    isHeld = !(isHeld && side === pointedIn && Math.hypot(u - point[0], (v - point[1]) / 2) < 0.04);
+    movePoint(side, u, v);
+  };
+  marks.onkeydown = (event) => {
+    const step = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -2], ArrowDown: [0, 2] }[event.key];
+    if (!step) return;
+    event.preventDefault();
+    movePoint(side, point[0] + step[0] / 100, point[1] + step[1] / 100);
+  };
+}
 
 $("#sample").onclick = async () => {
   const fetched = ["a.jpg", "b.jpg"].map(async (name) => new File([await (await fetch(`viewer/${name}`)).blob()], name));
@@ -183,7 +216,7 @@ $("#key-form").onsubmit = (event) => {
   $("#key-form").hidden = true;
   match();
 };
-$("#quality").onchange = $("#full-sphere").onchange = $("#partial").onchange = $("#retry").onclick = match;
+$("#quality").onchange = $("#full-sphere").onchange = $("#partial").onchange = $("#photo-a").onchange = $("#photo-b").onchange = $("#retry").onclick = match;
 $("#show-matches").onchange = drawAllMatches;
 $(".tabs").onchange = drawMap;
 $("#fade").oninput = () => ($("#over").style.opacity = $("#fade").value / 100);

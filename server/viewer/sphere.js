@@ -46,3 +46,15 @@ export function poseInWords({ rotation, translation }) {
   const [u, v] = toUv([0, 1, 2].map((axis) => -dot(rotation.map((row) => row[axis]), translation)));
   return `B stands ${angle(u * 180, "right", "left")} of A’s centre and ${angle(v * 90, "down", "up")}. It ${turned}.`;
 }
+
+// The place in A whose warp lands nearest to (u, v) of B, among those that are certain.
+export function transferBack({ width, height, warp, certainty }, u, v) {
+  const ring = Math.cos((v * Math.PI) / 2);
+  let best = 0, least = Infinity;
+  for (let cell = 0; cell < certainty.length; cell++) {
+    const across = Math.abs(warp[2 * cell] - u), miss = (2 * ring * Math.min(across, 2 - across)) ** 2 + (warp[2 * cell + 1] - v) ** 2;
+    const cost = miss + 2e-4 * (1 - certainty[cell]) ** 2;
+    if (cost < least) [best, least] = [cell, cost];
+  }
+  return { point: [(2 * (best % width) + 1) / width - 1, (2 * Math.floor(best / width) + 1) / height - 1], isNear: least < 4e-4 };
+}
