@@ -50,7 +50,7 @@ class LayoutConfig(Section):
 
     rows: Annotated[int, Field(gt=0, multiple_of=64)] = 320
     width: Annotated[int, Field(gt=0, multiple_of=8)] = 96
-    descriptor_width: PositiveInt = 96
+    descriptor_width: Annotated[int, Field(ge=1, le=112)] = 96  # of the encoder's 112 channels
 
 
 class CompactConfig(Section):

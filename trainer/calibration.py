@@ -21,6 +21,7 @@ from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, length, rotate
 from sccm.runtime.matching.confidence import RIGHT_DEGREES, ConfidenceModel
 from sccm.runtime.matching.correspondence import correspond
+from sccm.runtime.matching.effort import Effort
 from sccm.runtime.matching.evidence import Evidence
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import Options, Quality
@@ -89,7 +90,9 @@ def _degrees_off(motion: Motion, truth: Pose | None) -> float:
 def examples_of(backend: Backend, case: Case, quality: Quality) -> list[Example]:
     """Every pose that was weighed for one pair. The answer is the last."""
     views = View(backend, case.a), View(backend, case.b)
-    weighed = correspond(*views, Options(quality=quality, dense=False), Stopwatch(), exhaustive=False).weighed
+    weighed = correspond(
+        *views, Options(quality=quality, dense=False), Stopwatch(), False, effort=Effort()
+    ).weighed
     return [
         Example(
             evidence,

@@ -71,7 +71,7 @@ class TrainConfig(Section):
     model: ModelConfig = CompactConfig()
     init: str | None = None  # a checkpoint to start from, or "shipped"
     # Compact only: the other parts keep their weights. "all" is the matcher and the aligner.
-    part: Literal["all", "matcher", "aligner", "layout", "descriptor"] = "all"
+    part: Literal["all", "matcher", "aligner", "layout"] = "all"
     data: DataConfig = DataConfig()
     augment: AugmentConfig = AugmentConfig()
     optimiser: OptimiserConfig = OptimiserConfig()

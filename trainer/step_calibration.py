@@ -1,4 +1,4 @@
-"""Fitting the odds of wide-baseline steps on rendered homes."""
+"""Fitting the odds of wide-baseline steps, and the confidence of the poses that they give, on rendered homes."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,18 +14,25 @@ from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.geometry.layout import KIND, Layout
 from sccm.geometry.rigid import Pose
+from sccm.geometry.sphere import resize
 from sccm.runtime.matching.confidence import ConfidenceModel
+from sccm.runtime.matching.correspondence import correspond, verified_step
+from sccm.runtime.matching.effort import Effort
+from sccm.runtime.matching.views import View
 from sccm.runtime.matching.wide_baseline.proposals import RIGHT_DEGREES, Step, weighed_steps
 from sccm.runtime.matching.wide_baseline.rooms import SHARP_ROWS, RoomView, describe_room
+from sccm.runtime.options import Options
 from sccm.runtime.reading.panorama import Panorama
+from sccm.runtime.timing import Stopwatch
 from sccm.trainer import augment
 from sccm.trainer.calibration import Example, fit
-from sccm.trainer.evaluation.measures import FAILED
+from sccm.trainer.evaluation.measures import FAILED, pose_error
 from sccm.trainer.floor_plan import read_floor_plan
 from sccm.trainer.pairs import read_shot
 from sccm.trainer.scenes import PosedScene, read_scenes
 
 SCALE_ERROR, SHAPE_ERROR = 0.04, 0.06  # added to the layouts, which are better on renders than on photographs
+LITTLE = (0.003, 0.2)  # of overlap
 STRANGERS = 6  # pairs with the home before
 
 
@@ -98,3 +105,32 @@ def calibrate_steps(backend: Backend, folders: list[Path]) -> ConfidenceModel:
         examples += step_examples(rooms, true_steps(scene, [room.layout for room in rooms]), before)
         before = rooms
     return fit(examples, RIGHT_DEGREES, decay=2e-4)
+
+
+def pose_examples(backend: Backend, scene: PosedScene, pair: tuple[int, int], seed: int) -> list[Example]:
+    """None for a pair that the first search settles, or for which no step is worth a pass."""
+    rng, shots = np.random.default_rng(seed), [read_shot(scene.views[view], SHARP_ROWS) for view in pair]
+    augment.photograph(rng, shots)
+    size, rows = (2 * SHARP_ROWS, SHARP_ROWS), backend.spec.picture_rows
+    a, b = (
+        View(backend, Panorama(resize(shot.image, rows), None, size, detail=shot.image)) for shot in shots
+    )
+    first = correspond(a, b, Options(dense=False), Stopwatch(), False, effort=Effort(least_score=0))
+    verified, truth = verified_step(a, b, first, Stopwatch()), shots[1].pose.relative_to(shots[0].pose)
+    return (
+        [Example(evidence, pose_error(pose, truth), 1.0) for pose, evidence in verified.poses]
+        if verified
+        else []
+    )
+
+
+def calibrate_poses(backend: Backend, folders: list[Path], count: int) -> ConfidenceModel:
+    """On pairs that share little. The steps' odds must have been fitted first."""
+    scenes = [scene for folder in folders for scene in read_scenes(folder)]
+    pairs = [
+        (scene, (a, b)) for scene in scenes for a, b, share in scene.pairs if LITTLE[0] <= share <= LITTLE[1]
+    ]
+    chosen = track(
+        np.random.default_rng(0).permutation(len(pairs))[:count], "Matching", min(count, len(pairs))
+    )
+    return fit([example for at in chosen for example in pose_examples(backend, *pairs[at], at)], decay=3e-3)

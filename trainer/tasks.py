@@ -15,9 +15,10 @@ from sccm.model.graphs import EagerBackend
 from sccm.model.interface import Network
 from sccm.trainer import validation
 from sccm.trainer.config import TrainConfig
-from sccm.trainer.objectives import descriptor, layout, objective_for
+from sccm.trainer.objectives import layout, objective_for
 from sccm.trainer.pairs import Example, TrainingPairs
 from sccm.trainer.scenes import PosedScene, choose_pairs
+from sccm.trainer.whitening import whiten_descriptors
 
 SINGLE_VIEW_PARTS = ("layout", "descriptor")
 VALIDATION_BATCH = 4
@@ -36,7 +37,7 @@ class Task:
 
 
 def _scored(
-    objective: layout.LayoutObjective | descriptor.DescriptorObjective,
+    objective: layout.LayoutObjective,
     held_out: Dataset[Example],
     count: int,
     share: slice,
@@ -63,13 +64,10 @@ def task_for(
         check = functools.partial(
             _scored, walls, layout.SingleViews(held_out, rows, 0, augmented=False), count
         )
-        return Task(walls, layout.SingleViews(training, rows, seed), check, layout.SCORES, layout.SCORES[1])
-    if isinstance(network, CompactNetwork) and config.part == "descriptor":
-        pieces = descriptor.DescriptorObjective(network)
-        check = functools.partial(_scored, pieces, descriptor.DoorwayPieces(held_out, 0), count)
-        return Task(
-            pieces, descriptor.DoorwayPieces(training, seed), check, descriptor.SCORES, descriptor.SCORES[0]
-        )
+        views = layout.SingleViews(training, rows, seed)
+        if not network.descriptor.weight.any():
+            whiten_descriptors(network, views, count)
+        return Task(walls, views, check, layout.SCORES, layout.SCORES[1])
     objective, pairs = (
         objective_for(network, config.augment),
         choose_pairs(held_out, config.data.overlap, count),

@@ -12,16 +12,16 @@ from sccm.model.chart import channels_first, channels_last, full_precision, unit
 from sccm.model.coarse import CoarseStage
 from sccm.model.compact.aligner import Aligner
 from sccm.model.compact.decoder import CoarseWarp, Decoder
-from sccm.model.compact.descriptor import LAST_DESCRIBED_BLOCK, DescriptorHead
 from sccm.model.compact.efficientnet import TAP_CHANNELS, EfficientNet
 from sccm.model.compact.epipolar import assignment_prior
-from sccm.model.compact.layers import RingConvs, blocks, join
+from sccm.model.compact.layers import RingConvs, blocks, join, silent_linear
 from sccm.model.compact.layout import LayoutHead, LayoutMaps
 from sccm.model.compact.refiner import Refinement, RefinerStep, Volume
 from sccm.model.config import CompactConfig
 from sccm.model.interface import Network
 
 MID_GREY = 0.45
+DESCRIBED_BLOCK, DESCRIBED_TAP = 10, 3  # the encoder's last at a stride of 16
 
 
 class Stages(NamedTuple):
@@ -67,7 +67,7 @@ class CompactNetwork(Network):
         self.aligner = Aligner(config.aligner_width)
         if config.layout:
             self.layout = LayoutHead(config.layout.rows, config.layout.width)
-            self.descriptor = DescriptorHead(config.layout.descriptor_width)
+            self.descriptor = silent_linear(TAP_CHANNELS[DESCRIBED_TAP], config.layout.descriptor_width)
 
     def _taps(self, images: Tensor) -> list[Tensor]:
         with torch.no_grad():
@@ -79,12 +79,14 @@ class CompactNetwork(Network):
         maps: LayoutMaps = self.layout(self._taps(exposed), exposed)
         return maps
 
+    def strip_features(self, strips: Tensor) -> Tensor:
+        """At a stride of 16, for (B, H, W, 3) pieces of a cylinder in 0 to 255."""
+        taps = self.frozen.of_strip(channels_first(strips.float()) / 127.5 - 1, DESCRIBED_BLOCK)
+        return _normalised(taps[-1:])[0]
+
     def describe_strip(self, strips: Tensor) -> Tensor:
-        """Unit descriptors at a stride of 16, for (B, H, W, 3) pieces of a cylinder in 0 to 255."""
-        with torch.no_grad():
-            taps = self.frozen.of_strip(channels_first(strips.float()) / 127.5 - 1, LAST_DESCRIBED_BLOCK)
-        descriptors: Tensor = self.descriptor(_normalised(taps[1:]))
-        return descriptors
+        """Those features as unit descriptors."""
+        return unit(self.descriptor(self.strip_features(strips)).float())
 
     def encode(self, images: Tensor) -> tuple[Tensor, ...]:
         at4, at8, early16, late16, at32 = self._taps(_exposed(images))

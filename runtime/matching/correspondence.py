@@ -9,6 +9,7 @@ from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
 from sccm.runtime.blas import one_blas_thread
 from sccm.runtime.matching import search
+from sccm.runtime.matching.coarse_pass import MIN_COVERAGE
 from sccm.runtime.matching.confidence import DOUBTFUL, shipped_confidence
 from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.ego_mask import EgoCandidates
@@ -16,6 +17,7 @@ from sccm.runtime.matching.evidence import Evidence, weigh
 from sccm.runtime.matching.posing import POSE_MATCHES, final_pose, rough_pose
 from sccm.runtime.matching.refining import at_full_size, merged, refine, sharpened
 from sccm.runtime.matching.views import View
+from sccm.runtime.matching.wide_baseline.verification import Verified, pose_model, verify_step
 from sccm.runtime.options import INLIER_DEGREES, Options, Quality
 from sccm.runtime.timing import Stopwatch
 from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, Status
@@ -24,6 +26,7 @@ __all__ = ["EVEN_SUPPORT", "POSE_MATCHES", "Correspondence", "correspond", "reve
 
 EVEN_SUPPORT = 0.02  # the support at which the score is one half
 EVEN_CONFIDENCE = 0.1  # under this, no support is enough
+IN_DOUBT = 0.7  # under this confidence, a step is voted for too
 HOPELESS = 0.25  # a pose with next to no support and less confidence than this is not worth refining
 
 
@@ -73,17 +76,16 @@ def _score(support: float) -> float:
     return support**2 / (support**2 + EVEN_SUPPORT**2)
 
 
-@one_blas_thread()
-def correspond(
+def _first_answer(
     a: View,
     b: View,
     options: Options,
     watch: Stopwatch,
-    exhaustive: bool = True,
-    rays_a: Array | None = None,
-    effort: Effort = FULL,
+    exhaustive: bool,
+    rays_a: Array | None,
+    effort: Effort,
 ) -> Correspondence:
-    """Unless `options.dense`, the warp has half the size, and is mended only around `rays_a`."""
+    """By the search alone, however doubtful."""
     quality, seed = options.quality, int(options.seed) % 2**63
     with watch("fixed"):
         candidates = EgoCandidates.between(a, b)
@@ -111,12 +113,76 @@ def correspond(
         support = np.sqrt(coarse.support * search.support_of(warp, a, b, motion, INLIER_DEGREES[quality]))
         # A pose that is right shows the same place, and a look-alike's support does not.
         score = max(confidence, _score(float(support)) * confidence / (confidence + EVEN_CONFIDENCE))
-    weighed = (*coarse.weighed, (motion, evidence))
-    found = Correspondence(warp, motion, score, coarse, confidence, unfixed, weighed)
-    if score < effort.least_score:
-        return replace(found, warp=_uncertain(warp, a, quality), motion=None, confidence=None)
+    return Correspondence(
+        warp, motion, score, coarse, confidence, unfixed, (*coarse.weighed, (motion, evidence))
+    )
+
+
+def verified_step(a: View, b: View, first: Correspondence, watch: Stopwatch) -> Verified | None:
+    """None too if the first answer needs no second opinion, or these pictures cannot give one."""
+    views = first.unfixed or (a, b)
+    is_whole = all(view.coverage > MIN_COVERAGE and not view.is_blank for view in views)
+    if (
+        (first.confidence or 0) > IN_DOUBT
+        or first.status == "rotation_only"
+        or not (is_whole and a.backend.spec.layout_rows)
+    ):
+        return None
+    return verify_step(*views, first.motion, list(first.coarse.passes), watch)
+
+
+def _second_answer(
+    a: View, b: View, first: Correspondence, watch: Stopwatch, rays_a: Array | None, effort: Effort
+) -> Correspondence:
+    """By a voted step, if that is likelier than the first."""
+    if not (verified := verified_step(a, b, first, watch)):
+        return first
+    confidence, motion = max(
+        ((pose_model()(evidence), pose) for pose, evidence in verified.poses), key=lambda it: it[0]
+    )
+    score = max(confidence, verified.overlap * confidence / (confidence + EVEN_CONFIDENCE))
+    if motion is first.motion:
+        return replace(first, confidence=confidence, score=max(score, first.score))
+    agrees = any(pose is first.motion for pose, _ in verified.poses)
+    if score < effort.least_score or (confidence < (first.confidence or 0) and not agrees):
+        return first
+    passes = [*first.coarse.passes, *verified.passes]
+    warp = sharpened(
+        *(first.unfixed or (a, b)),
+        merged(passes, motion, watch),
+        motion,
+        watch,
+        rays_a,
+        replace(effort, mends_pose=False),
+    )[0]
+    coarse = replace(search.best_of(passes, motion), confidence=confidence, runner_up=first.motion)
+    return replace(first, warp=warp, motion=motion, score=score, coarse=coarse, confidence=confidence)
+
+
+@one_blas_thread()
+def correspond(
+    a: View,
+    b: View,
+    options: Options,
+    watch: Stopwatch,
+    exhaustive: bool = True,
+    rays_a: Array | None = None,
+    effort: Effort = FULL,
+) -> Correspondence:
+    """Unless `options.dense`, the warp has half the size, and is mended only around `rays_a`."""
+    found = _first_answer(a, b, options, watch, exhaustive, rays_a, effort)
+    if effort.wide_baseline and options.quality == "standard":
+        found = _second_answer(a, b, found, watch, None if options.dense else rays_a, effort)
+    if found.motion is None:
+        return found
+    if found.score < effort.least_score:
+        return replace(found, warp=_uncertain(found.warp, a, options.quality), motion=None, confidence=None)
     with watch("sample"):
-        return replace(found, warp=at_full_size(a, b, warp, quality)) if options.dense else found
+        return (
+            replace(found, warp=at_full_size(*(found.unfixed or (a, b)), found.warp, options.quality))
+            if options.dense
+            else found
+        )
 
 
 def reverse(a: View, b: View, found: Correspondence, quality: Quality, watch: Stopwatch) -> Warp:

@@ -16,6 +16,7 @@ class Effort:
     tiles_magnified: int = 2
     mends_pose: bool = True
     least_score: float = 0.5
+    wide_baseline: bool = False  # vote for a step when the search is in doubt
 
 
-FULL = Effort()
+FULL = Effort(wide_baseline=True)

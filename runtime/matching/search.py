@@ -71,6 +71,12 @@ def _hypothesis_of(coarse_pass: CoarsePass, motion: Motion | None, passes: list[
     )
 
 
+def best_of(passes: list[CoarsePass], motion: Motion) -> Hypothesis:
+    """With the pass that supports the motion most."""
+    best = max(passes, key=lambda each: support_of(each.coarse, *each.views, motion, COARSE_POSE_DEGREES))
+    return _hypothesis_of(best, motion, passes)
+
+
 def attempt(
     a: View,
     b: View,
@@ -96,7 +102,7 @@ def _zoom_for(motion: Motion, rays_a: Array, rays_b: Array) -> float:
     return float(min(NEAR_REACH * factor**0.5, MAX_ZOOM)) if factor >= MIN_ZOOM else 1.0
 
 
-def _guided(a: View, b: View, motion: Motion, zoom: float, watch: Stopwatch) -> CoarsePass:
+def guided_pass(a: View, b: View, motion: Motion, zoom: float, watch: Stopwatch) -> CoarsePass:
     """B is given the orientation of levelled A."""
     turn = motion.rotation.T if a.level is None else a.level @ motion.rotation.T
     if motion.translation is None:
@@ -107,17 +113,17 @@ def _guided(a: View, b: View, motion: Motion, zoom: float, watch: Stopwatch) -> 
 def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -> Warp | None:
     """A guided pass with the pictures zoomed; None if `warp` shows too little parallax for that to help."""
     zoom = _zoom_for(motion, *sample_matches(warp, 400, seed=0)[:2])
-    return None if zoom == 1 else _guided(a, b, motion, zoom, watch).coarse
+    return None if zoom == 1 else guided_pass(a, b, motion, zoom, watch).coarse
 
 
 def guided_passes(a: View, b: View, motion: Motion, watch: Stopwatch) -> list[CoarsePass]:
     """The passes to run when the pose is known: a guided one, and another for what is near, if anything is."""
-    coarse_pass = _guided(a, b, motion, 1.0, watch)
+    coarse_pass = guided_pass(a, b, motion, 1.0, watch)
     matches = coarse_pass.align_forward()[0]
     agree = matches.agreeing(motion) > 0
     zoom = _zoom_for(motion, matches.rays_a[agree], matches.rays_b[agree])
     zoom = max(zoom, DOUBTFUL_ZOOM if matches.weights.sum() < WEAK else 1.0)
-    return [coarse_pass] if zoom == 1 else [coarse_pass, _guided(a, b, motion, zoom, watch)]
+    return [coarse_pass] if zoom == 1 else [coarse_pass, guided_pass(a, b, motion, zoom, watch)]
 
 
 class HypothesisSearch:
@@ -171,7 +177,7 @@ class HypothesisSearch:
             zoom = max(least_zoom, _zoom_for(motion, matches.rays_a[agree], matches.rays_b[agree]))
         self.followed.append(motion)
         if (zoom > 1 and self.effort.near_field) or self.confidence < SETTLED:
-            self.passes.append(_guided(self.a, self.b, motion, zoom, self.watch))
+            self.passes.append(guided_pass(self.a, self.b, motion, zoom, self.watch))
             if found := self._add_pose(self.passes[-1].aligned_matches(), [motion.rotation]):
                 self.followed.append(found)
 
@@ -207,16 +213,10 @@ class HypothesisSearch:
             return replace(_hypothesis_of(self.passes[0], None, self.passes), support=0.0)
         with self.watch("search"):
             motion, *others = self.poses
-            coarse_pass = max(
-                self.passes,
-                key=lambda coarse_pass: support_of(
-                    coarse_pass.coarse, self.a, self.b, motion, COARSE_POSE_DEGREES
-                ),
-            )
             runner_up = next(
                 (other for other in others if degrees_apart(other, motion) >= RIGHT_DEGREES), None
             )
-            found = _hypothesis_of(coarse_pass, motion, self.passes)
+            found = best_of(self.passes, motion)
             return replace(
                 found, runner_up=runner_up, confidence=self.confidence, weighed=tuple(self._weighed)
             )

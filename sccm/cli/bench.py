@@ -1,4 +1,4 @@
-"""bench speed, priors, flops, placing, load and paper."""
+"""bench speed, priors, flops, placing, homes, load and paper."""
 
 import json
 import tempfile
@@ -51,6 +51,19 @@ def placing(
     from sccm.benchmarks.placing import measure
 
     print(markdown("Scene", measure(folder, out, dense)))
+
+
+@app.command()
+def homes(
+    folder: Annotated[Path, Argument(help="A folder of rendered homes, or one of them.")],
+    out: Annotated[Path, Option("--out", "-o", help="For the reconstructions. Run again to resume.")],
+    dense: Annotated[bool, Option("--dense", help="Also score the filled depth.")] = False,
+    model: Model = None,
+) -> None:
+    """Reconstruct rendered homes, and score their joins, rooms and doors."""
+    from sccm.benchmarks.homes import measure
+
+    print(markdown("Homes", measure(folder, out, dense, model)))
 
 
 @app.command()

@@ -1,7 +1,7 @@
 """train, average, calibrate, evaluate and its comparisons, and import."""
 
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Literal, cast
 
 import typer
 from typer import Argument, Option
@@ -55,12 +55,22 @@ def calibrate(
     ] = None,
     model: Model = None,
     backend: BackendName = "auto",
+    part: Annotated[
+        Literal["search", "steps", "poses"],
+        Option(help="The first search's poses, wide-baseline steps, or the poses that those give."),
+    ] = "search",
 ) -> None:
     """Fit pose_confidence to a model."""
     from sccm.models import open_for_evaluation
-    from sccm.trainer.calibration import calibrate as run
+    from sccm.trainer import calibration, step_calibration
 
-    run(open_for_evaluation(model, backend), folders, pairs or [400]).write(out)
+    running, counts = open_for_evaluation(model, backend), pairs or [400]
+    fits = {
+        "search": lambda: calibration.calibrate(running, folders, counts),
+        "steps": lambda: step_calibration.calibrate_steps(running, folders),
+        "poses": lambda: step_calibration.calibrate_poses(running, folders, sum(counts)),
+    }
+    fits[part]().write(out)
 
 
 @app.command()

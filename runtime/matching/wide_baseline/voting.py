@@ -12,7 +12,7 @@ from sccm.geometry.sphere import Array
 from sccm.runtime.matching.wide_baseline.rooms import DROPS, RAYS, SIZES, WAYS, RoomView
 
 SHARPNESS = 20.0  # as in training
-MOST_MATCHES, SEED_MATCHES, MOST_STEPS, MOST_BY_DOORS = 300, 80, 5, 3
+MOST_MATCHES, SEED_MATCHES, MOST_STEPS, MOST_BY_DOORS = 500, 140, 8, 4
 SQUARE = 0.45  # the squareness of rooms whose walls leave only four turns
 WORTH = 12.0  # independent matches, since neighbouring cells err together
 DOOR_REACH, DOOR_ERROR = 0.4, 0.08  # camera heights

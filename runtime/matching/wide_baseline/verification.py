@@ -1,0 +1,94 @@
+"""For one pair whose first search is in doubt: the voted step, checked and sharpened by guided passes."""
+
+import functools
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, refine_motion
+from sccm.runtime.matching.coarse_pass import CoarsePass
+from sccm.runtime.matching.confidence import ConfidenceModel, shipped_confidence
+from sccm.runtime.matching.evidence import Evidence, weigh, worth_of
+from sccm.runtime.matching.search import guided_pass
+from sccm.runtime.matching.views import View
+from sccm.runtime.matching.weighted_matches import WeightedMatches
+from sccm.runtime.matching.wide_baseline.proposals import RIGHT_DEGREES, propose_steps
+from sccm.runtime.matching.wide_baseline.rooms import describe_room
+from sccm.runtime.parallel import map_for
+from sccm.runtime.timing import Stopwatch
+
+POSE_MODEL = Path(__file__).with_name("poses.json")
+HOPELESS_LOG_ODDS = -2.5
+ZOOMS = (1.5, 2.5)
+NARROWING_DEGREES = (2.5, 1.5, 1.0, 0.7, 0.5)
+
+
+class Verified(NamedTuple):
+    passes: list[CoarsePass]
+    poses: list[
+        tuple[Motion, Evidence]
+    ]  # the voted one, that one refined, and the first search's if it agrees
+    overlap: float  # the chance that the step is roughly right
+
+
+@functools.cache
+def pose_model() -> ConfidenceModel:
+    return ConfidenceModel.read(POSE_MODEL)
+
+
+def verify_step(
+    a: View, b: View, first: Motion | None, passes: list[CoarsePass], watch: Stopwatch
+) -> Verified | None:
+    """`first` and `passes` are the first search's. None if no step is worth a pass."""
+    with watch("vote"):
+        rooms = list(
+            map_for(a.backend)(lambda view: describe_room(view.backend, view.panorama, view.down), [a, b])
+        )
+        steps = [
+            (step, step.motion(rooms[0].layout, rooms[1].layout))
+            for step in propose_steps(*rooms[:2], (None, None))
+        ]
+    if not steps or steps[0][0].log_odds < HOPELESS_LOG_ODDS:
+        return None
+
+    def agrees(motion: Motion) -> bool:
+        return (
+            first is not None
+            and first.translation is not None
+            and degrees_apart(first, motion) < RIGHT_DEGREES
+        )
+
+    step, voted = max(steps, key=lambda each: each[0].log_odds + 1.5 * agrees(each[1]))
+    rivals = [other.log_odds for other, _ in steps if other.degrees_from(step) > RIGHT_DEGREES]
+    guided = [guided_pass(a, b, voted, zoom, watch) for zoom in ZOOMS]
+    matches = WeightedMatches.joined(
+        [part for each in guided for part in (each.align_forward()[0], each.align_backward())]
+    )
+    with watch("pose"):
+        poses, near = [voted], matches.agreeing(voted, 2 * NARROWING_DEGREES[0])
+        if (near > 0).sum() >= MIN_MATCHES:
+            rays = (part[near > 0].astype(float) for part in (matches.rays_a, matches.rays_b))
+            poses.append(
+                refine_motion(voted, next(rays), next(rays), NARROWING_DEGREES, worth_of(near.sum()))
+            )
+        poses += [first] if first and agrees(voted) else []
+
+        def evidence(pose: Motion) -> Evidence:
+            dense = weigh(pose, [*passes[:1], *guided])
+            others = [degrees_apart(pose, other) for other in poses if other is not pose]
+            return {name: dense[name] for name in ("support", "purity", "looseness", "tightness")} | {
+                "dense": shipped_confidence().log_odds(dense),
+                "step": float(np.clip(step.log_odds, -4, 6)),
+                "rival_step": max([*rivals, -6]),
+                "baseline": math.log(abs(step.shift) + 0.2),
+                "from_the_others": math.log(min(others, default=10) + 1),
+                "is_voted": float(pose is voted),
+                "is_first": float(pose is first),
+                "first_agrees": float(agrees(voted)),
+            }
+
+        return Verified(
+            guided, [(pose, evidence(pose)) for pose in poses], (1 + math.tanh(step.log_odds / 2)) / 2
+        )
