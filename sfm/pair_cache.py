@@ -35,7 +35,8 @@ class PairCache:
     def _masks(self) -> dict[tuple[int, int], str]:
         return {size: digest(np.packbits(cells).tobytes()) for size, cells in self._images.ego_masks.items()}
 
-    def _keys(self, a: int, b: int, thorough: bool, version: int = MATCHER_VERSION) -> tuple[str, str, str]:
+    def _keys(self, a: int, b: int, thorough: bool, age: int = 0) -> tuple[str, str, str]:
+        version = MATCHER_VERSION - age
         masks = "".join(self._masks.get(self._images.features[view].sphere_size, "")[:6] for view in (a, b))
         return (
             self._images.keys[a],
@@ -47,7 +48,7 @@ class PairCache:
         workspace = self._images.workspace
         if workspace.has(*(keys := self._keys(a, b, thorough))):
             return keys
-        older = (self._keys(a, b, thorough, version) for version in reversed(range(MATCHER_VERSION)))
+        older = (self._keys(a, b, thorough, age) for age in range(1, MATCHER_VERSION + 1))
         held = (
             keys
             for keys in older

@@ -15,7 +15,7 @@ from PIL import Image
 from sccm import samples
 from sccm.geometry import rigid
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import unit
+from sccm.geometry.sphere import look, unit
 
 GPANO = "http://ns.google.com/photos/1.0/panorama/"
 TINY = [
@@ -67,6 +67,13 @@ def room_pair(rng, rows):
 def sample(side="a", size=(1024, 512)):
     with Image.open(samples.A if side == "a" else samples.B) as picture:
         return picture.resize(size, Image.Resampling.LANCZOS)
+
+
+def photograph(panorama, turn, degrees):
+    """640x480, with `degrees` across, from a camera that is turned so."""
+    y, x = np.indices((480, 640)) + 0.5
+    rays = np.stack([x - 320, y - 240, np.full_like(x, 320 / np.tan(np.radians(degrees / 2)))], -1)
+    return look(panorama, rays @ turn)
 
 
 def encoded(picture, kind="JPEG", **options):

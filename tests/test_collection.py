@@ -24,8 +24,8 @@ from sccm.runtime.reading.reader import read_panorama
 from sccm.sfm import cluster, image_files
 from sccm.sfm import pairs as pairing
 from sccm.sfm.features import pack, unpack_features
+from sccm.sfm.output_folder import OutputFolder
 from sccm.sfm.pair_matching import TwoViewGeometry, snap
-from sccm.sfm.workspace import Store
 from sccm.trainer.render.dataset import Recipe, stage
 
 NAMES = ["day 1/p1.jpg", "day 1/p2.JPG", "day 1/p10.jpeg", "été/全景, 4.png", "été/全景, 5.jpg"]
@@ -248,7 +248,7 @@ def test_many_sidecar_files_do_not_bury_a_broken_picture():
 def test_another_program_s_model_is_never_replaced(tmp_path):
     (tmp_path / "sparse").mkdir()
     with pytest.raises(InputError, match="would be replaced"):
-        Store(tmp_path)
+        OutputFolder(tmp_path)
 
 
 def test_snapping_is_one_to_one_and_needs_certainty():

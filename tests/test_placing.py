@@ -264,7 +264,10 @@ def test_among_look_alikes_a_room_lit_otherwise_is_a_copy_unless_all_pictures_di
     assert len(register(5, edges).components[0].poses) == merged
 
 
-def test_a_doubtful_link_is_enough_between_one_picture_and_the_next():
-    poses = cameras(5)
-    found = register(5, [edge(poses, 0, 1), edge(poses, 1, 2, 0.6), edge(poses, 1, 4, 0.6)])
-    assert sorted(found.components[0].poses) == [0, 1, 2]
+@pytest.mark.parametrize(("sure", "placed"), [([(0, 1), (1, 2), (2, 3)], 5), ([(0, 2), (0, 3), (1, 3)], 4)])
+def test_a_doubtful_edge_is_enough_from_one_picture_to_the_next_only_if_they_are_in_order(sure, placed):
+    poses = cameras(6)
+    found = register(
+        6, [*(edge(poses, *pair) for pair in sure), edge(poses, 3, 4, 0.6), edge(poses, 1, 5, 0.6)]
+    )
+    assert sorted(found.components[0].poses) == list(range(placed))

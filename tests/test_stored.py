@@ -13,6 +13,7 @@ from helpers import TINY
 from safetensors.torch import load_file
 
 from sccm import Matcher, samples
+from sccm.compat.store import Store
 from sccm.geometry.sphere import degrees_between
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend
@@ -20,7 +21,6 @@ from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.exports import Export, sidecar_path
 from sccm.sfm.features import unpack_features, unpack_panorama
 from sccm.sfm.pair_matching import TwoViewGeometry
-from sccm.sfm.workspace import Store
 from sccm.trainer import loop
 from sccm.trainer.config import load_config
 from sccm.trainer.evaluation import bootstrap, report

@@ -105,6 +105,17 @@ def _steps(
     }
 
 
+def write_page(folder: Path, stops: list[Stop], sheets: list[dict[str, Any]], first: int) -> None:
+    tour = stamp("tour", VERSION) | {"first": first, "sheets": sheets, "stops": stops}
+    page = (PAGE / "index.html").read_text("utf-8")
+    for mark, file in (("/*STYLE*/", "tour.css"), ("/*SCRIPT*/", "tour.js")):
+        page = page.replace(mark, (PAGE / file).read_text("utf-8"))
+    write_json(folder / "pannellum.json", _pannellum(stops, first))
+    write_bytes(
+        folder / "index.html", page.replace("/*TOUR*/", json.dumps(tour).replace("<", "\\u003c")).encode()
+    )
+
+
 def write_site(
     parts: list[Reconstruction], plan: Plan, graph: ViewGraph, corrections: Corrections, pool: WorkerPool
 ) -> list[int]:
@@ -145,12 +156,5 @@ def write_site(
         if names[view] == corrections.opening_view
     )
     first, sheets = next(opening, 0), _write_sheets(plan, stops, folder)
-    tour = stamp("tour", VERSION) | {"first": first, "sheets": sheets, "stops": list(stops.values())}
-    page = (PAGE / "index.html").read_text("utf-8")
-    for mark, file in (("/*STYLE*/", "tour.css"), ("/*SCRIPT*/", "tour.js")):
-        page = page.replace(mark, (PAGE / file).read_text("utf-8"))
-    write_json(folder / "pannellum.json", _pannellum(tour["stops"], first))
-    write_bytes(
-        folder / "index.html", page.replace("/*TOUR*/", json.dumps(tour).replace("<", "\\u003c")).encode()
-    )
+    write_page(folder, list(stops.values()), sheets, first)
     return list(stops)

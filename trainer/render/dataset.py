@@ -63,10 +63,10 @@ def _library(folder: Path | None) -> Library:
 
 def stage(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose]]:
     """A scene and its cameras. Splits draw from separate random streams, so they share no scene."""
-    return _stage_with_plan(recipe, split, index)[:2]
+    return stage_with_plan(recipe, split, index)[:2]
 
 
-def _stage_with_plan(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose], FloorPlan | None]:
+def stage_with_plan(recipe: Recipe, split: str, index: int) -> tuple[Tracer, list[Pose], FloorPlan | None]:
     rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index])
     while True:
         scene = Scene(rng, _library(recipe.assets))
@@ -102,7 +102,7 @@ def _stage_with_plan(recipe: Recipe, split: str, index: int) -> tuple[Tracer, li
 
 
 def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
-    tracer, poses, plan = _stage_with_plan(recipe, split, index)
+    tracer, poses, plan = stage_with_plan(recipe, split, index)
     rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index, 1])
     vehicle = vehicles.build(rng, _library(recipe.assets), recipe.rows) if recipe.kind == "drive" else None
     with atomic(_scene_folder(recipe, root, split, index)) as folder:

@@ -1,0 +1,194 @@
+"""The rendered sample home, from its panoramas to a plan, a mesh and measurements, against its truth."""
+
+import io
+import json
+import shutil
+from types import SimpleNamespace
+from xml.etree import ElementTree
+
+import ezdxf.recover
+import numpy as np
+import pytest
+import shapely
+import trimesh
+from helpers import photograph, sample
+from PIL import Image
+
+import sccm
+from sccm import samples
+from sccm.geometry import rigid
+from sccm.geometry.sphere import degrees_between, length, to_uv
+
+TRUTH = json.loads((samples.SHOOT[0].parent / "truth.json").read_text())
+POSES = {name: rigid.Pose(*map(np.array, view.values())) for name, view in TRUTH["views"].items()}
+ROOMS = {
+    name: TRUTH["floor_plan"]["rooms"][room]
+    for name, room in zip(POSES, TRUTH["floor_plan"]["view_rooms"], strict=True)
+}
+LIVING = [name for name in POSES if "living" in name]
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory, export):
+    def run(into, **options):
+        return sccm.reconstruct(
+            samples.SHOOT[0].parent, into, model=export.path, pairs="sequential", neighbours=3, **options
+        )
+
+    out = tmp_path_factory.mktemp("home")
+    report = run(out, dense=True, plan=True, camera_height=TRUTH["camera_height"])
+    return SimpleNamespace(
+        out=out, run=run, report=report, project=sccm.open_project(out), floors=floors_of(out)
+    )
+
+
+def floors_of(out):
+    return json.loads((out / "plan.json").read_text())["floors"]
+
+
+def test_rooms_are_joined_through_their_doors_and_none_wrongly(home):
+    names, views = home.report.groups[0], home.project.views
+    assert len(names) >= len(POSES) - 1 and any(
+        edge.origin == "voted" for edge in home.project.graph.holding()
+    )
+    for name in names:
+        ours, true = (
+            views[name].pose.relative_to(views[LIVING[0]].pose),
+            POSES[name].relative_to(POSES[LIVING[0]]),
+        )
+        assert (
+            length(ours.centre - true.centre) < 0.7
+            and rigid.rotation_degrees(ours.rotation, true.rotation) < 4
+        )
+
+
+def test_the_plan_has_the_true_rooms_with_doors_between_them(home):
+    rooms, doors = home.floors[0]["rooms"], home.floors[0]["doors"]
+    errors = [
+        abs(room["area"] / shapely.Polygon(ROOMS[room["views"][0]]["polygon"]).area - 1) for room in rooms
+    ]
+    assert np.median(errors) < 0.12 and all(
+        room["name"].lower() == ROOMS[room["views"][0]]["kind"] for room in rooms
+    )
+    polygons = [shapely.Polygon(room["polygon"]) for room in rooms]
+    assert shapely.union_all(polygons).area == pytest.approx(sum(room["area"] for room in rooms), rel=1e-3)
+    assert all(
+        polygon.contains(shapely.Point(home.project.views[room["views"][0]].centre[::2]))
+        for polygon, room in zip(polygons, rooms, strict=True)
+    )
+    assert {room for door in doors if None not in door["rooms"] for room in door["rooms"]} == set(
+        range(len(rooms))
+    )
+
+
+def test_the_drawings_and_the_mesh_are_of_that_plan(home):
+    rooms = [room for floor in home.floors for room in floor["rooms"]]
+    svg = ElementTree.parse(home.out / "plan.svg").getroot()
+    assert svg.get("width") == "297.0mm" and {f"{room['area']:.1f} m²" for room in rooms} & set(
+        svg.itertext()
+    )
+    document, auditor = ezdxf.recover.readfile(home.out / "plan.dxf")
+    drawn = [
+        shapely.Polygon(outline.get_points("xy")).area
+        for outline in document.modelspace().query('LWPOLYLINE[layer=="ROOMS"]')
+    ]
+    assert not auditor.errors and not auditor.fixes and document.units == ezdxf.units.M
+    assert drawn == pytest.approx([room["area"] for room in rooms], abs=0.01)
+    meshes = trimesh.load(home.out / "mesh.glb").geometry
+    floors, walls = (
+        [mesh for name, mesh in meshes.items() if name.endswith(kind)] for kind in ("floor", "walls")
+    )
+    assert [floor.area for floor in floors] == pytest.approx(drawn, abs=0.01) and all(
+        (floor.face_normals[:, 1] > 0.99).all() for floor in floors
+    )
+    inward = np.einsum("ni,ni->n", walls[0].face_normals, floors[0].centroid - walls[0].triangles_center)
+    assert (inward > 0).mean() > 0.7 and np.asarray(walls[0].visual.material.baseColorTexture).std() > 5
+
+
+def test_a_project_measures_and_carries_pixels_and_its_filled_depth_keeps_the_matched(home):
+    (a, b), project, room = LIVING[:2], home.project, ROOMS[LIVING[0]]
+    spot = np.r_[POSES[a].centre[:2] * 0.5 + POSES[b].centre[:2] * 0.5 + 0.4, room["ceiling"]]
+
+    def pixel(name, point):
+        return (
+            (to_uv(POSES[name].rotation @ point + POSES[name].translation) + 1) / 2 * project.views[name].size
+        )
+
+    carried = project.carry(a, pixel(a, spot), b)
+    assert degrees_between(project.views[b].ray_of(carried), project.views[b].ray_of(pixel(b, spot))) < 4
+    under = np.r_[POSES[b].centre[:2], room["floor"]]
+    assert project.measure(a, pixel(a, spot), b, pixel(b, under)) == pytest.approx(
+        length(spot - under), rel=0.07
+    )
+    matched, filled = project.depth(a), project.depth(a, filled=True)
+    assert (
+        filled.all()
+        and 0.1 < (matched > 0).mean() < 1
+        and np.array_equal(filled[matched > 0], matched[matched > 0])
+    )
+    with pytest.raises(sccm.InputError, match="inside"):
+        project.point(a, [-5, 3])
+
+
+def test_corrections_stay_text_and_follow_a_new_scale(home, tmp_path):
+    out, floor = shutil.copytree(home.out, tmp_path / "out"), home.floors[0]
+    room, name, height = floor["rooms"][0], "</text><b>&^J", {"camera_height": floor["camera_height"]}
+    corner, moved = room["polygon"][0], np.add(room["polygon"][0], 0.2)
+    corrections = {
+        "names": {room["views"][0]: name},
+        "corners": [{"room": room["views"][0], "from": corner, "to": moved.tolist()} | height],
+        "length": {"ends": [[0, 0], [1, 0]], "metres": 2} | height,
+        "units": "feet",
+    }
+    (out / "corrections.json").write_text(text := json.dumps(corrections))
+    report = home.run(out)
+    after = floors_of(out)[0]["rooms"][0]
+    assert (report.new_pairs, report.scales[0], after["name"]) == (0, "known_length", name)
+    assert (
+        length(np.array(after["polygon"]) - 2 * moved).min() < 0.01
+        and (out / "corrections.json").read_text() == text
+    )
+    shown = "".join(ElementTree.parse(out / "plan.svg").getroot().itertext()).replace("\n", "")
+    assert name in shown and "sq ft" in shown
+
+
+def test_a_photograph_and_a_panorama_are_located_and_a_stranger_is_not(home, matcher, tmp_path):
+    view, before = home.project.views[LIVING[0]], (home.out / "manifest.json").read_bytes()
+    pixels, turn = (
+        np.asarray(Image.open(samples.SHOOT[0].with_name(LIVING[0]))),
+        rigid.tilt(6, 30) @ rigid.yaw(40),
+    )
+    for picture, turned in (
+        (photograph(pixels, turn, 80), turn),
+        (np.roll(pixels, pixels.shape[1] // 4, 1), rigid.yaw(90)),
+    ):
+        found = home.project.locate(picture, matcher=matcher, plot=tmp_path / "found.jpg")
+        assert (
+            length(found.centre - view.centre) < 0.15
+            and rigid.rotation_degrees(found.rotation, turned @ view.rotation) < 2
+        )
+        assert found.fov == (pytest.approx(80, abs=4) if turned is turn else None)
+        assert Image.open(io.BytesIO((tmp_path / "found.jpg").read_bytes())).height == 480
+    assert (
+        home.project.locate(sample(), matcher=matcher) is None
+        and (home.out / "manifest.json").read_bytes() == before
+    )
+
+
+def test_a_doorway_pair_is_matched_by_a_voted_step(matcher):
+    right = []
+    for a, b in TRUTH["floor_plan"]["links"]:
+        if (
+            ROOMS[(first := samples.SHOOT[a]).name] != ROOMS[(second := samples.SHOOT[b]).name]
+            and len(right) < 3
+        ):
+            found, true = (
+                matcher.match(first, second, dense=False),
+                POSES[second.name].relative_to(POSES[first.name]),
+            )
+            right.append(
+                found.status == "ok"
+                and "vote" in found.timings
+                and degrees_between(found.translation, true.translation) < 8
+            )
+    assert sum(right) >= 2 and "vote" not in matcher.match(samples.A, samples.B, dense=False).timings

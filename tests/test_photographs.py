@@ -1,0 +1,117 @@
+"""Ordinary photographs, padded panoramas, and positions wherever they are noted."""
+
+import struct
+import zlib
+
+import cv2
+import numpy as np
+import pytest
+from helpers import encoded, photograph, sample
+from PIL import Image
+
+from sccm import InputError, samples
+from sccm.geometry import rigid
+from sccm.geometry.sphere import degrees_between, unit
+from sccm.runtime.reading.photograph import read_photograph
+from sccm.runtime.reading.reader import read_panorama
+
+PIXELS, TURN = np.asarray(sample()), rigid.tilt(5, 20) @ rigid.yaw(10)
+
+
+@pytest.mark.parametrize(("side", "fov"), [("a", 85), ("b", None)])
+def test_a_photograph_is_matched_in_its_own_pixels(matcher, side, fov):
+    pictures = [photograph(np.asarray(Image.open(samples.A)), TURN, 85), samples.B][
+        :: 1 if side == "a" else -1
+    ]
+    with pytest.raises(InputError, match="photo_a or photo_b"):
+        matcher.match(*pictures)
+    found = matcher.match(*pictures, **{f"photo_{side}": True, f"fov_{side}": fov}, dense=False)
+    truth = samples.true_motion().relative_to(rigid.Pose(TURN, np.zeros(3)))
+    truth = truth if side == "a" else truth.inverse()
+    assert (
+        rigid.rotation_degrees(found.rotation, truth.rotation) < 3
+        and degrees_between(found.translation, truth.translation) < 6
+    )
+    pixels, rays, degrees = (getattr(found, f"{name}_{side}") for name in ("pixels", "rays", "fov"))
+    assert degrees == pytest.approx(85, abs=6) and ((pixels > -2) & (pixels < [642, 482])).all()
+    assert (
+        degrees_between(
+            unit(np.c_[pixels - [320, 240], np.full(len(rays), 320 / np.tan(np.radians(degrees / 2)))]), rays
+        ).max()
+        < 0.01
+    )
+
+
+def test_a_photograph_s_field_of_view_comes_from_its_film_equivalent():
+    (exif := Image.Exif())[0x8769] = {0xA405: 18}
+    assert read_photograph(encoded(PIXELS[:400, :600], exif=exif)).fov == pytest.approx(90)
+
+
+@pytest.mark.parametrize("share", [13 / 16, 0.95])
+@pytest.mark.parametrize(
+    ("right", "below"), [("constant", "constant"), ("edge", "edge"), ("wrap", "constant"), ("wrap", None)]
+)
+def test_a_padded_panorama_is_found_in_its_canvas(share, right, below):
+    width = 2 * round(share * 512)
+    canvas = cv2.resize(PIXELS, (width, width // 2 if below else 512), interpolation=cv2.INTER_AREA)
+    canvas = np.pad(
+        np.pad(canvas, ((0, 0), (0, 1024 - width), (0, 0)), right),
+        ((0, 512 - len(canvas)), (0, 0), (0, 0)),
+        below or "edge",
+    )
+    found = read_panorama(encoded(canvas, quality=85))
+    assert found.to_pixels(np.array([1.0, 0, 0])) == pytest.approx(
+        [0.75 * width, width / 4 if below else 256], abs=1.5
+    )
+    assert np.abs(found.pixels.astype(float) - PIXELS).mean() < 6
+
+
+def test_black_at_one_side_alone_is_no_padding():
+    for part in (np.s_[:, 900:], np.s_[400:]):
+        (pixels := PIXELS.copy())[part] = 0
+        assert read_panorama(pixels).placement.width == 1
+
+
+@pytest.mark.parametrize("size", [(256, 256), (768, 128), (512, 384)])
+def test_cube_faces_are_named_as_such(size):
+    with pytest.raises(InputError, match="cube map"):
+        read_panorama(sample(size=size))
+
+
+def exif_of(**more):
+    (exif := Image.Exif())[0x8825] = {1: "S", 2: (10.0, 30.0, 0.0), 3: "E", 4: (20.0, 15.0, 0.0)} | more.get(
+        "tags", {}
+    )
+    return exif
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '<a exif:GPSLatitude="10,30.0S" exif:GPSLongitude="20,15,0E"/>',
+        "<exif:GPSLatitude>10,30S</exif:GPSLatitude><exif:GPSLongitude>20.25E</exif:GPSLongitude>",
+        '<a drone-dji:GpsLatitude="-10.5" drone-dji:GpsLongtitude="+20.25"/>',
+    ],
+)
+def test_a_position_in_xmp_is_read(text):
+    assert read_panorama(encoded(sample(size=(64, 32)), xmp=text.encode()), rows=32).gps == (-10.5, 20.25)
+
+
+def test_a_position_after_a_png_s_pixels_is_read_and_a_void_one_is_not():
+    png, chunk = encoded(sample(size=(64, 32)), "PNG"), b"eXIf" + exif_of().tobytes()[6:]
+    late = (
+        png[:-12]
+        + struct.pack(">I", len(chunk) - 4)
+        + chunk
+        + struct.pack(">I", zlib.crc32(chunk))
+        + png[-12:]
+    )
+    assert read_panorama(late, rows=32).gps == (-10.5, 20.25)
+    assert read_panorama(encoded(sample(size=(64, 32)), exif=exif_of(tags={9: "V"})), rows=32).gps is None
+
+
+def test_a_local_file_may_be_larger_than_an_upload(tmp_path):
+    with (tmp_path / "large.jpg").open("wb") as file:
+        file.write(encoded(PIXELS))
+        file.truncate(135_000_000)
+    assert read_panorama(tmp_path / "large.jpg", rows=32).size == (1024, 512)

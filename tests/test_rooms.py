@@ -1,0 +1,133 @@
+"""Joining and drawing rooms whose layouts are exact, since they are worked out from a plan."""
+
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sccm.geometry import layout, rigid
+from sccm.geometry.layout import Layout
+from sccm.products.plan.floors import default_name, storeys_of
+from sccm.products.plan.model import Room, polygon_of
+from sccm.products.plan.openings import seen_openings
+from sccm.products.plan.outlines import PlacedLayout, fit_outline
+from sccm.products.plan.rooms import common_axis, fit_rooms
+from sccm.runtime.matching.wide_baseline.proposals import Step
+from sccm.sfm.room_merging import RoomMerger
+from sccm.sfm.room_pairs import Candidate
+from sccm.trainer.floor_plan import FloorPlan, Opening
+from sccm.trainer.floor_plan import Room as TrueRoom
+from sccm.trainer.objectives.layout import true_columns
+from sccm.trainer.render.cameras import UPRIGHT
+
+BOX = [(0, 0), (3, 0), (3, 2), (0, 2)]
+ELL = [(3.09, 0), (7, 0), (7, 4), (5, 4), (5, 2), (3.09, 2)]
+BAY = [(0, 0), (3, 0), (4, 1), (4, 3), (0, 3)]
+DOOR = Opening("door", (0, 1), ((3.045, 0.7), (3.045, 1.3)), 0, 1.4)
+
+
+def seen(polygons, room, spot, degrees=0.0, openings=(), error=1.0):
+    """The plan's x and y are the world's x and z, and the camera is one unit high."""
+    plan = FloorPlan([TrueRoom("hall", 0, each, 0, 1.7) for each in polygons], list(openings), 0.09)
+    truth = true_columns(plan, room, np.array([*spot, 1]), rigid.yaw(degrees) @ UPRIGHT, 320)
+    columns = np.c_[
+        truth["walls"] + np.log(error),
+        np.zeros(320),
+        truth["directions"],
+        8 * truth["corners"] - 4,
+        8 * np.eye(5)[truth["kinds"]],
+    ]
+    return PlacedLayout(
+        room,
+        Layout(np.zeros((80, 160, 2), "f4"), columns),
+        np.exp(-1j * np.radians(degrees)),
+        complex(spot[1], spot[0]),
+    )
+
+
+def overlap(corners, polygon):
+    ours, true = polygon_of(corners), shapely.Polygon(np.array(polygon)[:, ::-1])
+    return ours.intersection(true).area / ours.union(true).area
+
+
+@pytest.mark.parametrize("degrees", [0, 37, 200])
+@pytest.mark.parametrize(("polygon", "spot"), [(BOX, (1, 0.7)), (ELL, (6, 1)), (BAY, (2, 1.5))])
+def test_an_outline_has_its_room_s_corners_square_or_not(polygon, spot, degrees):
+    view = seen([polygon], 0, spot, degrees)
+    corners = fit_outline([view], common_axis([view]))
+    assert len(corners) == len(polygon) and overlap(corners, polygon) > 0.96
+
+
+def test_views_of_one_room_give_one_and_neighbours_share_a_wall_and_its_door():
+    stands = (0, (1.5, 1), 10, 1.1), (1, (4, 1), 80, 1.08), (1, (6, 1.5), 170, 1)
+    views = [seen([BOX, ELL], room, spot, degrees, [DOOR], error) for room, spot, degrees, error in stands]
+    (box, _), (ell, sharing) = found = fit_rooms(views, common_axis(views))
+    assert len(sharing) == 2 and min(overlap(box, BOX), overlap(ell, ELL)) > 0.8
+    assert polygon_of(box).distance(polygon_of(ell)) == pytest.approx(layout.WALL_THICKNESS, abs=0.01)
+    rooms = [
+        Room("", [views.index(view) for view in own], corners, np.ones(1), 1.7) for corners, own in found
+    ]
+    (door,), windows = seen_openings(rooms, dict(enumerate(views)))
+    assert set(door.rooms) == {0, 1} and abs(door.middle - (1 + 3.045j)) < 0.15 and not windows
+
+
+@given(st.floats(-180, 180), st.complex_numbers(max_magnitude=5), st.complex_numbers(max_magnitude=5))
+def test_a_step_moves_the_floor_as_its_pose_does(degrees, shift, place):
+    step = Step(np.exp(1j * np.radians(degrees)), shift, drop=0.3)
+    in_a, pose = shift + step.turn * place, step.pose
+    assert pose.rotation @ [in_a.imag, 0.3, in_a.real] + pose.translation == pytest.approx(
+        [place.imag, 0, place.real], abs=1e-9
+    )
+    again = Step.of(pose).then(step.inverse())
+    assert (again.turn, again.shift, again.drop) == pytest.approx((1, 0, 0), abs=1e-9)
+
+
+def merged(steps, count=3, origin="voted", bearings=()):
+    layouts = dict.fromkeys(range(count), seen([BOX], 0, (1.5, 1)).layout)
+    candidates = [
+        Candidate(a, b, Step(1, shift, odds), origin if (a, b) in bearings else "voted")
+        for a, b, shift, odds in steps
+    ]
+    clusters = RoomMerger(
+        [{view: Step(1, 0)} for view in range(count)], layouts, candidates, [], bearings
+    ).run()
+    largest = max(clusters, key=lambda cluster: len(cluster.views))
+    return {
+        view: largest.views[0].inverse().then(step).shift for view, step in largest.views.items()
+    }, largest.joins
+
+
+def test_a_room_is_not_put_where_another_is_and_takes_its_next_best_place():
+    places, _ = merged([(0, 1, 3.1j, 6), (0, 2, 3.1j, 3), (0, 2, -3.1j, 2)])
+    assert places == pytest.approx({0: 0, 1: 3.1j, 2: -3.1j})
+
+
+def test_two_weak_steps_that_agree_join_and_two_places_that_tie_do_not():
+    assert len(merged([(0, 1, 3.1j, 6), (0, 2, 2.1, -1.2)])[0]) == 2
+    places, joins = merged([(0, 1, 3.1j, 6), (0, 2, 2.1, -1.2), (1, 2, 2.1 - 3.1j, -1.2)])
+    assert places[2] == pytest.approx(2.1) and 0.5 < joins[-1].chance < 0.95
+    assert len(merged([(0, 1, 3.1j, 6), (0, 2, 2.1, 3), (0, 2, -2.1, 3)])[0]) == 2
+
+
+def test_a_bearing_places_a_view_that_nothing_confirms_and_says_so():
+    places, (join,) = merged([(0, 1, 2.1, -9)], 2, "user", [(0, 1)])
+    assert places[1] == pytest.approx(2.1) and not join.is_verified
+
+
+def test_storeys_are_told_apart_though_views_stand_on_the_stair():
+    storeys, levels = storeys_of(np.array([0, 0.05, -0.03, -0.6, -1.3, -1.9, -1.85, -1.95]))
+    assert storeys.tolist() == [0, 0, 0, 0, 1, 1, 1, 1] and levels == pytest.approx([0, -1.9], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("pictures", "name"),
+    [
+        (["up/03_living_room.jpg"], "Living room"),
+        (["1-hall 1.jpg", "2-hall 2.jpg"], "Hall"),
+        (["4. bedroom 2.png"], "Bedroom 2"),
+        (["07.jpg"], "07"),
+    ],
+)
+def test_a_room_is_named_after_its_files(pictures, name):
+    assert default_name(pictures) == name
