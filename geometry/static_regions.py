@@ -4,7 +4,7 @@ The ground under a camera that moves has more parallax than anything else. So wh
 none is a vehicle, a tripod or a logo. Elsewhere, what stands still may also be far away, which only the pose can tell.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
@@ -42,6 +42,14 @@ class StaticRegions:
     rotation: Array
     body: Array  # around the nadir
     others: Array  # anywhere else
+    comparison: "_Comparison | None" = field(default=None, repr=False)
+
+    def body_without(self, untold: Array) -> Array:
+        """The body again, where standing still says nothing in some cells, since scenery would do so too."""
+        if self.comparison is None:
+            return self.body
+        body, gain = _body(replace(self.comparison, still=self.comparison.still * ~untold))
+        return np.asarray(_grown(body, 1) & self.body & (gain >= MIN_GAIN))
 
 
 def _around(values: Array, size: int = WINDOW) -> Array:
@@ -180,4 +188,4 @@ def find_static_regions(pictures: tuple[Array, Array], valid: tuple[Array, Array
     body = _grown(body, 1) & (gain >= MIN_GAIN and (scenery_moved or ground_moved))
     others = _grown(_others(seen), 2) & ~body & scenery_moved
     others &= share_of(others) > 3 * MIN_AREA
-    return StaticRegions(turn, body, others) if body.any() or others.any() else None
+    return StaticRegions(turn, body, others, seen) if body.any() or others.any() else None

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import shapely
+from scipy.special import expit
 
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
@@ -23,13 +24,14 @@ CHANCE_LOG_ODDS, ECHO = (
     0.6,
 )  # of a step that says nothing; and each further step's worth, since they err alike
 COLLISION = 6.0  # against a place at which one room covers another
-NO_PLACE = 0.0  # the log odds that two components do not touch
+NO_PLACE = -1.0  # the log odds that two components do not touch, which those of one shoot mostly do
 LEAST_CHANCE, PROVEN = 0.5, 0.95
 USUAL_VIEWS = 12  # in the homes that the steps' odds were fitted on
 LINKED, FORCED = (
     5.0,
     0.0,
 )  # what a user's link adds to its steps; and the least log odds of one with a bearing
+MOST_TRIED, ROUGHLY = 40, 4.0  # steps between two clusters; and the way over which errors make no rival
 STOREY = 1.9  # camera heights
 MARGIN = 0.15  # by which an outline may stray beyond its walls
 
@@ -158,19 +160,27 @@ class RoomMerger:
             )
         return Place(step, by, support - COLLISION * collision, list(best.values()))
 
-    def _places(self, fixed: Cluster, moving: Cluster) -> list[Place]:
-        """All that differ, the likeliest first."""
-        crossing = [
-            it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views
-        ]
-        # A matched pair's pose is the more exact, so it goes before the votes that agree with it.
-        crossing.sort(key=lambda it: -it.step.log_odds - 4 * (it.origin == "matched"))
+    def _distinct_places(self, fixed: Cluster, moving: Cluster, crossing: list[Candidate]) -> list[Place]:
         places, used = list[Place](), set[int]()
-        for candidate in crossing[:60]:
+        for candidate in crossing[:MOST_TRIED]:
             if id(candidate) not in used:
                 places.append(self._place(fixed, moving, candidate, crossing))
                 used |= set(map(id, places[-1].agreeing))
         return sorted(places, key=lambda place: -place.log_odds)
+
+    def _places(self, fixed: Cluster, moving: Cluster) -> list[Place]:
+        """The likeliest, and then its rivals, which may not count the steps that roughly agree with it."""
+        crossing = [it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views]
+        # A matched pair's pose is the more exact, so it goes before the votes that agree with it.
+        crossing.sort(key=lambda it: -it.step.log_odds - 4 * (it.origin == "matched"))
+        best, taken = self._distinct_places(fixed, moving, crossing)[0], set[int]()
+        taken.update(map(id, best.agreeing))
+
+        def is_rival(other: Candidate) -> bool:
+            placed = fixed.views[other.a].inverse().then(best.step).then(moving.views[other.b])
+            return id(other) not in taken and not _agree(other.step, placed, ROUGHLY)
+
+        return [best, *self._distinct_places(fixed, moving, list(filter(is_rival, crossing)))]
 
     def _best(self, fixed: Cluster, moving: Cluster) -> tuple[float, Place]:
         """Its log odds against all else. A bearing from the user always gives a place, though it comes last."""
@@ -200,13 +210,21 @@ class RoomMerger:
                 return step
         return place.step
 
+    def _averaged(self, fixed: Cluster, moving: Cluster, place: Place) -> Step:
+        """Of all the steps that agree. A short one, and a matched one, are the more exact."""
+        steps = [fixed.views[it.a].then(it.step).then(moving.views[it.b].inverse()) for it in place.agreeing]
+        weights = np.array([(1 + 9 * (it.origin == "matched")) * expit(it.step.log_odds) / (0.5 + abs(it.step.shift)) ** 2 for it in place.agreeing])
+        turn = (mean := weights @ [step.turn for step in steps]) / abs(mean)
+        shifts = [step.shift + (step.turn - turn) * moving.views[it.b].shift for step, it in zip(steps, place.agreeing, strict=True)]
+        return Step(complex(turn), complex(np.average(shifts, weights=weights)), drop=place.step.drop)
+
     def _merge(self, fixed: Cluster, moving: Cluster, place: Place, lead: float) -> None:
         by, evidence = place.candidate, max(it.step.log_odds for it in place.agreeing)
         is_verified = all(it.origin != "user" for it in place.agreeing) or evidence > -2
-        step = place.step if is_verified else self._on_its_storey(fixed, moving, place)
+        step = self._averaged(fixed, moving, place) if is_verified else self._on_its_storey(fixed, moving, place)
         fixed.views |= {view: step.then(own) for view, own in moving.views.items()}
         fixed.components |= {number: step.then(own) for number, own in moving.components.items()}
-        chance = 1 / (1 + math.exp(-lead))
+        chance = float(expit(lead))
         held = {
             (it.a, it.b): it
             for it in [*place.agreeing[::-1], by]

@@ -104,7 +104,7 @@ def calibrate_steps(backend: Backend, folders: list[Path]) -> ConfidenceModel:
         rooms = photographed_rooms(backend, scene, seed)
         examples += step_examples(rooms, true_steps(scene, [room.layout for room in rooms]), before)
         before = rooms
-    return fit(examples, RIGHT_DEGREES, decay=2e-4)
+    return fit(examples, RIGHT_DEGREES, decay=4e-4)
 
 
 def pose_examples(backend: Backend, scene: PosedScene, pair: tuple[int, int], seed: int) -> list[Example]:

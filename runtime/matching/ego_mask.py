@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sccm.geometry import rigid
+from sccm.geometry.inverse_depth import inverse_depth_of
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, ray_grid, rotate, turned
+from sccm.geometry.sphere import Array, degrees_between, ray_grid, rotate, turned
 from sccm.geometry.static_regions import ROWS, StaticRegions, find_static_regions
 from sccm.geometry.warp import Warp
 from sccm.runtime.matching.coarse_pass import masked
@@ -16,6 +17,9 @@ from sccm.runtime.matching.views import View
 SAME_TURN_DEGREES = 1.5
 EXPLAINED_DEGREES = 0.6
 FAR_CERTAINTY = 0.5
+VISIBLE_DEGREES = 3.0  # a smaller shift may pass for standing still
+NEARER = np.array([0.8, 1.2, 1.8])  # than the floor, which furniture is
+LEAST_CELLS = 100
 
 
 @dataclass(frozen=True)
@@ -44,24 +48,52 @@ class EgoCandidates:
         in_b = rotate(cells.view(np.uint8), self.still.rotation, nearest=True).view(bool)
         return self.a.without(cells), self.b.without(in_b)
 
-    def _fixed(self, motion: Motion | None) -> Array:
+    def _body(self, warp: Warp, motion: Motion) -> Array:
+        """After a short step, the floor and what stands on it hardly move either."""
+        if motion.translation is None or not self.still.body.any():
+            return self.still.body
+        small, rays = warp.thinned(ROWS // 2), ray_grid(ROWS // 2, ROWS)
+        inverse_depth, sines = inverse_depth_of(rays, small.rays, motion)
+        known = (
+            (small.certainty > FAR_CERTAINTY)
+            & (sines > 0.3)
+            & (motion.errors(rays, small.rays) < 2 * EXPLAINED_DEGREES)
+        )
+        if known.sum() < LEAST_CELLS:
+            return self.still.body
+        down = self.a.down.astype(np.float32)
+        below = known & (rays @ down > 0.05)
+        on_the_floor = (
+            np.quantile(inverse_depth[below] / (rays @ down)[below], 0.3) if below.sum() > LEAST_CELLS else 0
+        )
+        step = max(
+            float(np.quantile(inverse_depth[known], 0.8)), float(on_the_floor)
+        )  # in camera heights, roughly
+        still, rays = (
+            turned(rays, self.still.rotation.T),
+            rays - motion.ahead * (step * (rays @ down).clip(0))[..., None] * NEARER[:, None, None, None],
+        )
+        untold = degrees_between(rays @ motion.rotation.T, still).min(0) < VISIBLE_DEGREES
+        return self.still.body_without(untold.repeat(2, 0).repeat(2, 1))
+
+    def _fixed(self, warp: Warp, motion: Motion | None) -> Array:
         """The cells that cannot be scenery, given how the scenery moved."""
         if motion is None:
             return self.cells
+        body = self._body(warp, motion)
         if rigid.rotation_degrees(motion.rotation, self.still.rotation) < SAME_TURN_DEGREES:
-            return self.still.body & (motion.translation is not None)
+            return body & (motion.translation is not None)
         # Parallax can undo a turn, and after a short step the floor shifts as if the camera had tilted.
         rays = ray_grid(ROWS, 2 * ROWS)
         explained = motion.errors(rays, turned(rays, self.still.rotation.T)) < EXPLAINED_DEGREES
         body, others = (
-            part & ((part & explained).sum() < 0.8 * part.sum())
-            for part in (self.still.body, self.still.others)
+            part & ((part & explained).sum() < 0.8 * part.sum()) for part in (body, self.still.others)
         )
         return np.asarray(body | others)
 
     def resolved(self, warp: Warp, motion: Motion | None) -> tuple[Warp, tuple[View, View] | None]:
         """The search's warp with what was scenery after all put back, and the views without the rest, if any."""
-        fixed = self._fixed(motion)
+        fixed = self._fixed(warp, motion)
         if np.array_equal(fixed, self.cells):
             return warp, self.views
         far = Warp.of_rotation(self.still.rotation, warp.rows, FAR_CERTAINTY)

@@ -80,8 +80,18 @@ def _of_cells(source: RoomView, target: RoomView, steps: Steps) -> Columns:
         target.cells.colours[there] + np.float32(24)
     )
     brightness = light.mean(-1)
+    here = np.broadcast_to(np.log(source.cells.colours[cells].mean(-1) + 24), seen.shape)
+    x, y = (part - _mean(part, seen, worth=1e-6)[:, None] for part in (here, here - brightness))
+    through = seen & ~target.own[there]  # where the target looks out of its own room
     return {
         "in_view": np.log(seen.sum(1) + 3),
+        "correlation": _mean(x * y, seen)
+        / np.sqrt((_mean(x * x, seen) + 0.003) * (_mean(y * y, seen) + 0.003)),
+        "depth_miss": _mean(np.abs(behind).clip(0, 0.5), seen, 0.25),
+        "through_a_door": _mean(through, seen),
+        "texture": np.log(
+            _mean(np.minimum(source.cells.texture[cells], target.cells.texture[there]), seen, 0.1) + 0.05
+        ),
         "floating": _mean(behind < FLOATING, seen),
         "likeness": _mean(likeness, seen, 0.3),
         "alike": _mean(likeness > 0.6, seen),
@@ -105,6 +115,7 @@ def weigh_steps(a: RoomView, b: RoomView, matches: CellMatches, steps: Steps) ->
     doors = DoorPairs.of(a.layout, b.layout)
     meeting = np.exp(-((np.abs(doors.gaps(steps)) / 0.25) ** 2) - 2 * doors.width_ratios)
     columns |= {
+        "doors": np.full(len(steps.turns), np.log(len(doors.turns) + 1)),
         "door": meeting.max(1, initial=0),
         "baseline": np.log(np.abs(steps.shifts) + 0.3),
         "askew": np.abs(np.sin(2 * (np.angle(steps.turns) - a.layout.heading + b.layout.heading))),
