@@ -72,7 +72,7 @@ def write_comparison(path: Path, project: Project, location: Location, old: Pano
     if new.pinhole:
         shape = HEIGHT, round(HEIGHT * width / height)
         rays, shown = (
-            new.to_rays((np.dstack(np.indices(shape)[::-1]) + 0.5) * height / HEIGHT),
+            new.to_rays((np.moveaxis(np.indices(shape)[::-1], 0, -1) + 0.5) * height / HEIGHT),
             resize(new.pinhole.pixels, *shape),
         )
     else:

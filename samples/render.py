@@ -41,6 +41,10 @@ def render_pair() -> None:
     write_json(samples.A.parent / "pose.json", truth)
 
 
-if __name__ == "__main__":
+def main() -> None:
     render_pair()
     render_shoot()
+
+
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from sccm import __version__
 from sccm.base.errors import InputError
@@ -65,12 +66,16 @@ def _with_earlier(
     """What an earlier run made is made again, so that it stays in one world with the poses."""
     if not options.mapping:
         return options
-    wanted = {flag: getattr(options, flag) or output.holds(folder) for flag, folder in FOLDERS.items()}
+    wanted: dict[str, Any] = {
+        flag: getattr(options, flag) or output.holds(folder) for flag, folder in FOLDERS.items()
+    }
     wanted |= {flag: wanted[flag] or wanted["tour"] for flag in ("dense", "plan")}
     for flag in (flag for flag in wanted if wanted[flag]):
         output.check_free(FOLDERS[flag])
     return replace(
-        options, camera_height=options.camera_height or (earlier and earlier.about["camera_height"]), **wanted
+        options,
+        camera_height=options.camera_height or (earlier.about["camera_height"] if earlier else None),
+        **wanted,
     )
 
 

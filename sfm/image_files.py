@@ -57,7 +57,7 @@ class ImageFile:
 
     @property
     def mask_sha256(self) -> str | None:
-        return self.mask and _hash_of(self.mask)
+        return _hash_of(self.mask) if self.mask else None
 
 
 def _hash_of(path: Path) -> str:

@@ -222,7 +222,6 @@ class Localiser:
                 near = [
                     at for at, view in enumerate(self._views) if view.group == best.group and at not in tried
                 ]
-                waiting = sorted(
-                    near, key=lambda at, centre=best.centre: float(length(self._views[at].centre - centre))
-                )  # type: ignore[misc]
+                away = [length(self._views[at].centre - best.centre) for at in near]
+                waiting = [near[at] for at in np.argsort(away)]
         return best if best and best.confidence > LEAST_CONFIDENCE else None

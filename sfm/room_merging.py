@@ -170,7 +170,9 @@ class RoomMerger:
 
     def _places(self, fixed: Cluster, moving: Cluster) -> list[Place]:
         """The likeliest, and then its rivals, which may not count the steps that roughly agree with it."""
-        crossing = [it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views]
+        crossing = [
+            it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views
+        ]
         # A matched pair's pose is the more exact, so it goes before the votes that agree with it.
         crossing.sort(key=lambda it: -it.step.log_odds - 4 * (it.origin == "matched"))
         best, taken = self._distinct_places(fixed, moving, crossing)[0], set[int]()
@@ -213,15 +215,25 @@ class RoomMerger:
     def _averaged(self, fixed: Cluster, moving: Cluster, place: Place) -> Step:
         """Of all the steps that agree. A short one, and a matched one, are the more exact."""
         steps = [fixed.views[it.a].then(it.step).then(moving.views[it.b].inverse()) for it in place.agreeing]
-        weights = np.array([(1 + 9 * (it.origin == "matched")) * expit(it.step.log_odds) / (0.5 + abs(it.step.shift)) ** 2 for it in place.agreeing])
+        weights = np.array(
+            [
+                (1 + 9 * (it.origin == "matched")) * expit(it.step.log_odds) / (0.5 + abs(it.step.shift)) ** 2
+                for it in place.agreeing
+            ]
+        )
         turn = (mean := weights @ [step.turn for step in steps]) / abs(mean)
-        shifts = [step.shift + (step.turn - turn) * moving.views[it.b].shift for step, it in zip(steps, place.agreeing, strict=True)]
+        shifts = [
+            step.shift + (step.turn - turn) * moving.views[it.b].shift
+            for step, it in zip(steps, place.agreeing, strict=True)
+        ]
         return Step(complex(turn), complex(np.average(shifts, weights=weights)), drop=place.step.drop)
 
     def _merge(self, fixed: Cluster, moving: Cluster, place: Place, lead: float) -> None:
         by, evidence = place.candidate, max(it.step.log_odds for it in place.agreeing)
         is_verified = all(it.origin != "user" for it in place.agreeing) or evidence > -2
-        step = self._averaged(fixed, moving, place) if is_verified else self._on_its_storey(fixed, moving, place)
+        step = (
+            self._averaged(fixed, moving, place) if is_verified else self._on_its_storey(fixed, moving, place)
+        )
         fixed.views |= {view: step.then(own) for view, own in moving.views.items()}
         fixed.components |= {number: step.then(own) for number, own in moving.components.items()}
         chance = float(expit(lead))

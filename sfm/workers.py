@@ -2,7 +2,7 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -83,10 +83,12 @@ class WorkerPool:
         end -= 0.3 * (end - start) * (stage == "Matching")  # which comes in rounds
         self.check_cancelled()
         self.monitor.tell(stage, start)
-        for done, item in enumerate(track(items, stage, total), 1):
-            yield item
-            self.monitor.tell(stage, start + (end - start) * min(done / max(total, 1), 1))
-            self.check_cancelled()
+        # Closing `map` waits for its threads, so that none still writes once the run has ended.
+        with contextlib.closing(items) if isinstance(items, Generator) else contextlib.nullcontext():
+            for done, item in enumerate(track(items, stage, total), 1):
+                yield item
+                self.monitor.tell(stage, start + (end - start) * min(done / max(total, 1), 1))
+                self.check_cancelled()
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """In order, and never more than a few items ahead."""

@@ -25,15 +25,19 @@ ROOMS = {
     name: TRUTH["floor_plan"]["rooms"][room]
     for name, room in zip(POSES, TRUTH["floor_plan"]["view_rooms"], strict=True)
 }
+SPARSE = [name for name in POSES if name[0] in "13467"]
 LIVING = [name for name in POSES if "living" in name]
 
 
 @pytest.fixture(scope="module")
 def home(tmp_path_factory, export):
+    """Without the views that stand in doorways, which people seldom take."""
+    pictures = tmp_path_factory.mktemp("shoot")
+    for name in SPARSE:
+        shutil.copy(samples.SHOOT[0].with_name(name), pictures)
+
     def run(into, **options):
-        return sccm.reconstruct(
-            samples.SHOOT[0].parent, into, model=export.path, pairs="sequential", neighbours=3, **options
-        )
+        return sccm.reconstruct(pictures, into, model=export.path, **options)
 
     out = tmp_path_factory.mktemp("home")
     report = run(out, dense=True, plan=True, camera_height=TRUTH["camera_height"])
@@ -48,7 +52,7 @@ def floors_of(out):
 
 def test_rooms_are_joined_through_their_doors_and_none_wrongly(home):
     names, views = home.report.groups[0], home.project.views
-    assert len(names) >= len(POSES) - 1 and any(
+    assert len(names) >= len(SPARSE) - 1 and any(
         edge.origin == "voted" for edge in home.project.graph.holding()
     )
     for name in names:

@@ -252,7 +252,7 @@ def lit(pose, lamp, exposure=1.0, flare=0.0):
     return (150 * (exposure * light * (1 + flare * ray_grid(64, 128)[..., 0])) ** 0.5).astype(np.uint8)
 
 
-@pytest.mark.parametrize(("shift", "flare", "joined"), [(BAY, 0, 4), (BAY, 0.6, 5), (0, 0, 5)])
+@pytest.mark.parametrize(("shift", "flare", "merged"), [(BAY, 0, 4), (BAY, 0.6, 5), (0, 0, 5)])
 def test_among_look_alikes_a_room_lit_otherwise_is_a_copy_unless_all_pictures_differ_so(shift, flare, merged):
     poses = cameras(5)
     greys = [lit(pose, [0, 0, 0], 0.8 + 0.2 * view, flare) for view, pose in enumerate(poses)]

@@ -133,4 +133,7 @@ def calibrate_poses(backend: Backend, folders: list[Path], count: int) -> Confid
     chosen = track(
         np.random.default_rng(0).permutation(len(pairs))[:count], "Matching", min(count, len(pairs))
     )
-    return fit([example for at in chosen for example in pose_examples(backend, *pairs[at], at)], decay=3e-3)
+    return fit(
+        [example for at in chosen for example in pose_examples(backend, pairs[at][0], pairs[at][1], at)],
+        decay=3e-3,
+    )

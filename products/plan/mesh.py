@@ -20,7 +20,9 @@ TO_GLTF = np.array([1.0, -1.0, -1.0])  # its y is up
 
 
 def _in_world(floor: Floor, places: Array, heights: Array | float) -> Array:
-    return floor.unit * np.stack(np.broadcast_arrays(places.imag, floor.level - heights, places.real), -1)
+    return np.asarray(
+        floor.unit * np.stack(np.broadcast_arrays(places.imag, floor.level - heights, places.real), -1)
+    )
 
 
 def _texture(group: Reconstruction, room: Room, points: Array) -> Image.Image:

@@ -18,7 +18,7 @@ HIDDEN_WEIGHT = 0.2  # against floor that lies far behind a view's walls, where 
 Line = tuple[complex, float]  # a unit normal, and the offset along it
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PlacedLayout:
     """The layout's place p is `shift + turn * p` on the plan. The length of `turn` mends its scale."""
 

@@ -73,7 +73,10 @@ def _hypothesis_of(coarse_pass: CoarsePass, motion: Motion | None, passes: list[
 
 def best_of(passes: list[CoarsePass], motion: Motion) -> Hypothesis:
     """With the pass that supports the motion most."""
-    best = max(passes, key=lambda each: support_of(each.coarse, *each.views, motion, COARSE_POSE_DEGREES))
+    best = max(
+        passes,
+        key=lambda each: support_of(each.coarse, each.views[0], each.views[1], motion, COARSE_POSE_DEGREES),
+    )
     return _hypothesis_of(best, motion, passes)
 
 

@@ -15,7 +15,7 @@ def _unchanging_end(grey: Array) -> int:
     changes = np.quantile(np.abs(grey - grey[:, -1:]), 0.9, 0)
     beyond = np.flatnonzero(changes > FLAT_LEVELS)
     if not len(beyond):
-        return grey.shape[1]
+        return int(grey.shape[1])
     # JPEG rings for a few pixels beyond a hard edge.
     near = changes[max(beyond[-1] - 12, 0) : beyond[-1] + 1]
     return (
@@ -27,7 +27,7 @@ def _unchanging_end(grey: Array) -> int:
 
 def _repeating_end(grey: Array) -> int:
     """The column at which the left edge comes round again."""
-    width, probe = grey.shape[1], max(4, int(LEAST_SHARE * grey.shape[1]))
+    width, probe = len(grey[0]), max(4, int(LEAST_SHARE * grey.shape[1]))
     misses = cv2.matchTemplate(grey[:, width // 2 + 8 :], grey[:, :probe], cv2.TM_SQDIFF)[0]
     start = width // 2 + 8 + int(misses.argmin())
     again, before = (np.abs(grey[:, at:] - grey[:, : width - at]).mean() for at in (start, start - 6))

@@ -49,7 +49,9 @@ class Panorama:
     @property
     def fov(self) -> float | None:
         """Degrees across a photograph's width."""
-        return self.pinhole and float(np.degrees(2 * np.arctan(self.size[0] / 2 / self.pinhole.focal)))
+        return (
+            float(np.degrees(2 * np.arctan(self.size[0] / 2 / self.pinhole.focal))) if self.pinhole else None
+        )
 
     def without(self, cells: Array) -> "Panorama":
         """With the true cells of a map of any size masked too."""

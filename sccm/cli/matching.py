@@ -201,7 +201,7 @@ def locate(
     from sccm.matcher import Matcher
     from sccm.project import open_project
 
-    project, found = open_project(out), {}
+    project, found = open_project(out), dict[str, Any]()
     with Matcher(model, backend, threads=1) as matcher:
         for picture in track(pictures, "Locating", len(pictures)):
             name = picture.name if [each.name for each in pictures].count(picture.name) == 1 else str(picture)

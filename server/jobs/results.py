@@ -57,7 +57,7 @@ class _Pipe(io.RawIOBase):
 
 
 def _archive(out: Path) -> Iterator[bytes]:
-    with zipfile.ZipFile(pipe := _Pipe(), "w") as archive:  # type: ignore[call-overload]
+    with zipfile.ZipFile(pipe := _Pipe(), "w") as archive:
         for name in (name for name in _names(out) if (out / name).is_file()):
             entry = zipfile.ZipInfo.from_file(out / name, name)
             entry.compress_type = zipfile.ZIP_DEFLATED

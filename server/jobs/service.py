@@ -47,10 +47,10 @@ class JobService:
         self.settings, self.jobs = settings, JobStore(settings.data.absolute())
         self.runner = Runner(self.jobs, settings, metrics)
         self._arriving, self._changing = 0, threading.Lock()  # bytes of the uploads that are under way
-        for state in ("queued", "running"):
-            metrics.jobs.labels(state).set_function(
-                lambda state=state: self._counted(lambda: len(self.jobs.in_state(state)))
-            )  # type: ignore[misc]
+        metrics.jobs.labels("queued").set_function(
+            lambda: self._counted(lambda: len(self.jobs.in_state("queued")))
+        )
+        metrics.jobs.labels("running").set_function(lambda: len(self.runner.runs))
         metrics.job_bytes.set_function(lambda: self._counted(self.jobs.used_bytes))
 
     @staticmethod

@@ -48,7 +48,7 @@ def verify_step(
         )
         steps = [
             (step, step.motion(rooms[0].layout, rooms[1].layout))
-            for step in propose_steps(*rooms[:2], (None, None))
+            for step in propose_steps(rooms[0], rooms[1])
         ]
     if not steps or steps[0][0].log_odds < HOPELESS_LOG_ODDS:
         return None

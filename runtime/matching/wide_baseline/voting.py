@@ -112,7 +112,7 @@ def agreement(matches: CellMatches, steps: Steps) -> Array:
 
 def _turns(a: Layout, b: Layout) -> Array:
     count = 4 if min(a.squareness, b.squareness) > SQUARE else 24
-    return np.exp(1j * (a.heading - b.heading + 2 * np.pi * np.arange(count) / count))
+    return np.asarray(np.exp(1j * (a.heading - b.heading + 2 * np.pi * np.arange(count) / count)))
 
 
 class DoorPairs(NamedTuple):

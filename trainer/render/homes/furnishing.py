@@ -134,10 +134,12 @@ def furnish(scene: Scene, building: Building, room: Room, density: float) -> Fur
         furnisher.put(piece)
     loose = furniture.LOOSE[room.kind]
     for index in range(round(density * min(14, 1.6 * np.sqrt(area)) / (1 + (room.kind == "hall")))):
-        furnisher.put(loose[index % len(loose)], copies=1 + scene.rng.integers(4) * (room.kind == "workroom"))
+        furnisher.put(
+            loose[index % len(loose)], copies=1 + int(scene.rng.integers(4)) * (room.kind == "workroom")
+        )
     for _ in range(min(5, scene.rng.poisson(density * area / 14)) if room.kind != "hall" else 0):
         piece = furniture.FREE_STANDING[scene.rng.integers(len(furniture.FREE_STANDING))]
-        furnisher.put(piece, free=True, copies=1 + scene.rng.integers(5) * (room.kind == "workroom"))
+        furnisher.put(piece, free=True, copies=1 + int(scene.rng.integers(5)) * (room.kind == "workroom"))
     furnisher.hang(density)
     if scene.chance(0.4 * density):
         furnisher.rug()

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import shapely
@@ -42,7 +43,11 @@ def _cells(rng: Generator, size: Array, hall: Array | None, largest: float) -> l
     if hall is None:
         return _split(rng, np.array([[0, 0], size]), largest)
     (_, near), (end, far) = hall
-    parts = [([0, 0], [end, near], 1), ([0, far], [end, size[1]], 1), ([end, 0], size, 2.2)]
+    parts: list[tuple[Any, Any, float]] = [
+        ([0, 0], [end, near], 1),
+        ([0, far], [end, size[1]], 1),
+        ([end, 0], size, 2.2),
+    ]
     cells = [box(*hall.ravel())]
     for low, high, roomier in parts:
         if min(np.subtract(high, low)) > 1:
@@ -67,7 +72,7 @@ def _varied(rng: Generator, cells: list[Polygon], fixed: int) -> list[Polygon]:
         if _is_simple(shapely.union_all(cells[:at] + cells[at + 1 :])):
             del cells[at]
     for _ in range(rng.integers(len(cells) // 2 + 1) if len(cells) > 4 else 0):
-        a, b = sorted(rng.choice(np.arange(fixed, len(cells)), 2, replace=False))
+        a, b = sorted(rng.choice(np.arange(fixed, len(cells)), 2, replace=False).tolist())
         merged = cells[a].union(cells[b]).simplify(1e-4)
         if len(cells) > 4 and _is_simple(merged) and len(merged.exterior.coords) < 10:
             cells[a] = merged

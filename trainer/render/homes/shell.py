@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -137,7 +138,7 @@ def _room(scene: Scene, building: Building, room: Room, look: Finishes) -> None:
     accent = scene.rng.integers(len(room.polygon)) if scene.chance(0.15) else -1
     dado = (paint(scene), scene.rng.uniform(0.8, 1.4)) if scene.chance(0.1) else None
     for index, wall in enumerate(room.walls):
-        own = Finishes(**vars(look) | {"wall": paint(scene)}) if index == accent else look
+        own = replace(look, wall=paint(scene)) if index == accent else look
         _wall(scene, plan, wall, room.floor, height + SLAB * (not room.storey), own)
         with along(scene, wall, room.floor) as total:
             if cornice:
@@ -154,7 +155,7 @@ def build_shell(scene: Scene, building: Building, common: Finishes, looks: list[
         _room(scene, building, room, look)
     for opening in plan.openings:
         _fitting(scene, opening, common, plan.wall_thickness, panels)
-    facade = Finishes(**vars(common) | {"wall": scene.any_material(), "skirting": 0})
+    facade = replace(common, wall=scene.any_material(), skirting=0)
     for storey, footprint in enumerate(building.footprints):
         rooms = [room for room in plan.rooms if room.storey == storey]
         floor, top = rooms[0].floor, max(room.ceiling for room in rooms) + SLAB

@@ -29,7 +29,9 @@ Stand = tuple[Array, int | None]  # a camera's centre, and its room
 def _surroundings(scene: Scene, footprint: Polygon) -> None:
     rng, centre = scene.rng, np.array(footprint.centroid.coords[0])
     scene.boxes([*centre, -0.52], [300, 300, 1], scene.textured("ground", (1, 5)))
-    for spot in points_in(scene, footprint.buffer(14).difference(footprint.buffer(4.5)), rng.integers(4, 12)):
+    for spot in points_in(
+        scene, footprint.buffer(14).difference(footprint.buffer(4.5)), int(rng.integers(4, 12))
+    ):
         with scene.placed([*spot, 0], rng.uniform(0, 6.3)):
             (props.tree, props.bush, props.bush, props.car)[rng.integers(4)](scene)
     for angle in np.arange(6) * np.pi / 3:
