@@ -15,7 +15,10 @@ COPY --from=environment /opt/sccm /opt/sccm
 COPY --from=environment /models /models
 COPY docker/healthcheck.py /opt/healthcheck.py
 ENV PATH=/opt/sccm/bin:$PATH SCCM_HOST=0.0.0.0 SCCM_MODEL=/models/sccm.onnx ORT_DISABLE_TELEMETRY=1
+RUN install -d -o 10001 -g 10001 /data
+ENV SCCM_DATA=/data
 USER 10001:10001
+VOLUME /data
 EXPOSE 8000
 HEALTHCHECK --interval=15s --timeout=5s --start-period=60s CMD ["python", "/opt/healthcheck.py"]
 ENTRYPOINT ["sccm"]

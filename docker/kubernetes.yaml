@@ -1,4 +1,4 @@
-# Replicas share nothing. Set `image` to where you pushed sccm-server.
+# The replicas that match pairs share nothing, and take no jobs. Set `image` to where you pushed sccm-server.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -10,6 +10,7 @@ spec:
     metadata:
       labels: {app: sccm}
     spec:
+      nodeSelector: {kubernetes.io/arch: amd64}
       # Otherwise the Service below would set SCCM_PORT to a URL.
       enableServiceLinks: false
       automountServiceAccountToken: false
@@ -76,3 +77,81 @@ spec:
       resource:
         name: cpu
         target: {type: Utilization, averageUtilization: 60}
+---
+# Jobs live in one volume, so one pod takes them all. The Ingress sends /reconstructions to it.
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: sccm-jobs
+spec:
+  serviceName: sccm-jobs
+  replicas: 1
+  selector:
+    matchLabels: {app: sccm-jobs}
+  template:
+    metadata:
+      labels: {app: sccm-jobs}
+    spec:
+      nodeSelector: {kubernetes.io/arch: amd64}
+      enableServiceLinks: false
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: sccm
+          image: sccm-server
+          imagePullPolicy: IfNotPresent
+          ports:
+            - {name: http, containerPort: 8000}
+          env:
+            - name: SCCM_API_KEY
+              valueFrom:
+                secretKeyRef: {name: sccm, key: api-key, optional: true}
+          resources:
+            requests: {cpu: "4", memory: 4Gi}
+            limits: {cpu: "4", memory: 8Gi}
+          startupProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 3
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: uploads, mountPath: /tmp}
+            - {name: data, mountPath: /data}
+      volumes:
+        - name: uploads
+          emptyDir: {}
+  volumeClaimTemplates:
+    - metadata: {name: data}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 60Gi}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: sccm-jobs
+spec:
+  selector: {app: sccm-jobs}
+  ports:
+    - {name: http, port: 80, targetPort: http}
+---
+apiVersion: networking.k8s.io/v1
+kind: Ingress
+metadata:
+  name: sccm
+spec:
+  rules:
+    - http:
+        paths:
+          - {path: /reconstructions, pathType: Prefix, backend: {service: {name: sccm-jobs, port: {name: http}}}}
+          - {path: /, pathType: Prefix, backend: {service: {name: sccm, port: {name: http}}}}

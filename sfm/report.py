@@ -138,7 +138,7 @@ class Report:
         lines = self.about_files() + self._about_doubts() + self.notes
         lines.append(
             f"{self.images} panoramas; {self.verified_pairs} of {self.pairs} pairs verified, {self.new_pairs} matched now"
-            + f" by {self.backend}" * bool(self.backend)
+            + f" by the {self.backend}" * bool(self.backend)
         )
         for number, (names, length) in enumerate(zip(self.groups, self.mean_track_lengths, strict=True)):
             unit = f". {_UNITS[self.scales[number]]}" if self.scales else ""

@@ -6,7 +6,10 @@ from helpers import rays_of, sample
 
 from sccm import samples
 from sccm.geometry import rigid
-from sccm.geometry.sphere import degrees_between, rotate
+from sccm.geometry.sphere import degrees_between, rotate, share_of
+from sccm.runtime.matching.correspondence import correspond
+from sccm.runtime.options import Options
+from sccm.runtime.timing import Stopwatch
 from sccm.runtime.writing.report import describe
 from sccm.trainer.render import vehicles
 from sccm.trainer.render.dataset import Recipe, stage
@@ -34,6 +37,12 @@ def street():
     tracer, (pose, _) = stage(Recipe(views=2, kind="drive"), "test", 1)
     poses = pose, rigid.Pose.at(pose.centre + np.array([2, 0, 0]), pose.rotation)
     return [tracer.photograph(each, 512) for each in poses], poses[1].relative_to(poses[0])
+
+
+@pytest.fixture(scope="module")
+def furnished_room():
+    tracer, poses = stage(Recipe(kind="home"), "test", 7)
+    return tracer, poses[2], tracer.photograph(poses[2], 512)[0]
 
 
 @pytest.mark.parametrize(("quality", "yaw"), [("standard", 0), ("fast", 0), ("fast", 100)])
@@ -79,3 +88,18 @@ def test_a_tripod_that_has_not_moved_is_a_rotation(matcher, changed):
 def test_ignore_below_needs_no_warning(matcher):
     result = matcher.match(with_roof(A), with_roof(B), ignore_below=28, quality="fast")
     assert degrees_off(result, TRUTH) < 3 and not result.warnings and result.rays_a[:, 1].max() < 0.48
+
+
+@pytest.mark.parametrize(("metres", "has_tripod"), [(0.05, False), (0.2, True), (0.4, True)])
+def test_after_a_short_step_the_floor_and_the_furniture_are_scenery(
+    matcher, furnished_room, metres, has_tripod
+):
+    tracer, pose, first = furnished_room
+    moved = rigid.Pose.at(pose.centre + metres * np.array([0.6, 0.8, 0]), rigid.yaw(0.5) @ pose.rotation)
+    pictures = [first.copy(), tracer.photograph(moved, 512)[0]]
+    for picture in pictures if has_tripod else ():
+        picture[450:] = A[200:262]
+    a, b = matcher.pipeline.read_pair(pictures, (None, None), Options())
+    kept = (correspond(a, b, Options(dense=False), Stopwatch()).unfixed or [a])[0].valid(128)
+    assert share_of(~kept & (np.arange(128) < 108)[:, None]) < 0.01
+    assert metres < 0.3 or not kept[116:].any()

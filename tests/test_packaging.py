@@ -56,7 +56,9 @@ def test_the_wheel_holds_every_file_under_one_name(tmp_path, project):
 
 
 def test_the_kubernetes_manifest_fits_together():
-    deployment, service, scaler = yaml.safe_load_all((ROOT / "docker/kubernetes.yaml").read_text())
+    deployment, service, scaler, jobs, job_service, ingress = yaml.safe_load_all(
+        (ROOT / "docker/kubernetes.yaml").read_text()
+    )
     pod = deployment["spec"]["template"]
     assert (
         service["spec"]["selector"]
@@ -65,6 +67,13 @@ def test_the_kubernetes_manifest_fits_together():
     )
     assert scaler["spec"]["scaleTargetRef"]["name"] == deployment["metadata"]["name"]
     assert pod["spec"]["enableServiceLinks"] is False  # a Service named sccm would overwrite SCCM_PORT
+    job_pod, route = jobs["spec"]["template"], ingress["spec"]["rules"][0]["http"]["paths"][0]
+    assert jobs["spec"]["replicas"] == 1 and job_service["spec"]["selector"] == job_pod["metadata"]["labels"]
+    assert (route["path"], route["backend"]["service"]["name"]) == (
+        "/reconstructions",
+        job_service["metadata"]["name"],
+    )
+    assert all(each["spec"]["nodeSelector"] == {"kubernetes.io/arch": "amd64"} for each in (pod, job_pod))
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

@@ -1,25 +1,34 @@
-"""What earlier releases wrote. `stored/` holds a small example of each format, the shipped weights being of format 2."""
+"""What earlier releases wrote. `stored/` holds a small example of each format."""
 
 import dataclasses
+import importlib
 import io
 import json
+import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
+import pytest
 import torch
 from helpers import TINY
 from safetensors.torch import load_file
 
+import sccm
 from sccm import Matcher, samples
 from sccm.compat.store import Store
 from sccm.geometry.sphere import degrees_between
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend
+from sccm.products.plan.model import read_floor
 from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.exports import Export, sidecar_path
+from sccm.runtime.options import Options
+from sccm.sfm.corrections import read_corrections
 from sccm.sfm.features import unpack_features, unpack_panorama
+from sccm.sfm.output_folder import read_manifest
 from sccm.sfm.pair_matching import TwoViewGeometry
 from sccm.trainer import loop
 from sccm.trainer.config import load_config
@@ -28,6 +37,7 @@ from sccm.trainer.render.dataset import Recipe, render_split
 from sccm.trainer.scenes import read_scenes
 
 STORED = Path(__file__).parent / "stored"
+OLD_MODULES = "adjusting catalogue crew linking placing shelf ties"
 FORMAT_1 = STORED / "format1.safetensors"
 
 
@@ -120,3 +130,95 @@ def test_a_match_result_keeps_the_names_and_shapes_of_a_stored_one(matcher):
         assert all(
             (now[name].shape, now[name].dtype) == (then[name].shape, then[name].dtype) for name in then
         )
+
+
+def test_an_output_folder_of_format_1_opens_and_a_rerun_keeps_its_frame_matches_and_files(export, tmp_path):
+    shutil.unpack_archive(STORED / "output1.zip", tmp_path)
+    for picture in (tmp_path / "in").iterdir():
+        os.utime(picture, ns=(10**18, 10**18))  # by which that release knew it
+    out, before = tmp_path / "out", sorted(tmp_path.rglob("*"))
+    old = sccm.open_project(out)
+    assert (
+        old.scales == ["camera_height"]
+        and old.graph.neighbours("a.jpg") == ["b.jpg"]
+        and old.depth("a.jpg").any()
+    )
+    edge, moved = (
+        old.graph.between("a.jpg", "b.jpg"),
+        old.views["b.jpg"].pose.relative_to(old.views["a.jpg"].pose),
+    )
+    assert np.allclose(edge.rotation, moved.rotation, atol=0.03) and sorted(tmp_path.rglob("*")) == before
+    (out / "tour/pictures/logo.jpg").write_text("mine")
+    report = reconstruct(
+        tmp_path / "in", out, quality="fast", keypoints=500, model=export.path, backend="cpu"
+    )
+    new = sccm.open_project(out)
+    assert (report.new_pairs, report.previous, report.edited, report.camera_height) == (
+        0,
+        "previous/1",
+        None,
+        1.5,
+    )
+    assert all(
+        np.allclose(new.views[name].centre, view.centre, atol=0.03) for name, view in old.views.items()
+    )
+    assert (out / "tour/pictures/logo.jpg").exists() and (out / "previous/1/tour/plan.jpg").exists()
+
+
+def test_a_stored_project_plan_and_corrections_are_read():
+    project = sccm.open_project(STORED / "project")
+    assert (
+        project.groups == project.report.groups == [["a.jpg", "b.jpg"]]
+        and project.graph.edges[0].state == "used"
+    )
+    floor = read_floor(json.loads((project.path / "plan.json").read_text())["floors"][0])
+    assert floor.spots[0] * floor.unit == pytest.approx(project.views["a.jpg"].centre @ [1j, 0, 1], abs=1e-3)
+    assert read_corrections(project.path, project.groups[0]).names == {"a.jpg": "Hall"}
+    assert "poses.json" in read_manifest(project.path)
+
+
+def test_a_program_in_the_old_words_still_runs(matcher, tmp_path):
+    old = SimpleNamespace(
+        **{name: importlib.import_module(f"sccm.runtime.collection.{name}") for name in OLD_MODULES.split()}
+    )
+    making, sites = (importlib.import_module(f"sccm.runtime.products.{name}") for name in ("making", "site"))
+    entries = [old.catalogue.Entry(path.name, path, None) for path in (samples.A, samples.B)]
+    crew, options, backend = (
+        old.crew.Crew(1, 1),
+        Options(quality="fast", dense=False),
+        matcher.pipeline.backend,
+    )
+    shelf, _ = old.shelf.read_shelf(
+        entries=entries,
+        store=Store(tmp_path),
+        pipeline=matcher.pipeline,
+        crew=crew,
+        options=options,
+        model="",
+        keypoints=500,
+    )
+    link = old.linking.Link.unpack(
+        old.linking.Linker(backend, options, fixtures=shelf.fixtures).link(shelf.record(0), shelf.record(1))
+    )
+    tie = old.ties.Tie.of(0, 1, link=link, images=shelf.images)
+    (group,) = old.placing.place(2, ties=[tie]).groups
+    assert (
+        group.ties == [tie]
+        and group.paths_from(0)[1] == group.baseline(tie=tie)
+        and len(entries[0].key("")) == 16
+    )
+    assert (
+        dataclasses.replace(link, nearness=None).nearness is None
+        and tie.nearness(view=0).shape == link.nearness[0].shape
+    )
+    model = old.adjusting.adjusted_model(
+        group.relaxed(), shelf.names, images=shelf.images, links=[(0, 1, link)]
+    )
+    wishes = making.Wishes(tour=True).with_earlier(shelf.store)
+    making.make_products(
+        making.anchored(sites.Site(shelf=shelf, model=model, links={(0, 1): 1}), wishes, backend, crew),
+        wishes,
+        backend,
+        crew,
+    )
+    assert len(json.loads((tmp_path / "tour/pannellum.json").read_text())["scenes"]["view0"]["hotSpots"]) == 1

@@ -47,7 +47,11 @@ def _room_behind(rooms: list[Room], door: Door) -> int | None:
 def _is_same(one: Door, other: Door) -> bool:
     apart = (other.middle - one.middle) / one.normal
     is_parallel = abs((one.normal / other.normal).real) > 0.9
-    return is_parallel and abs(apart.real) < 0.35 and abs(apart.imag) < max(one.width, other.width) / 2 + 0.12
+    return (
+        is_parallel
+        and abs(apart.real) < 0.35
+        and abs(apart.imag) < (one.width + other.width) / 2 - 0.05 * (one.rooms[0] == other.rooms[0])
+    )
 
 
 def _merged(sightings: list[tuple[float, float, Door]]) -> list[Door]:

@@ -100,6 +100,8 @@ def _door(door: Door, frame: Frame) -> Iterator[Shape]:
         FLOOR if door.rooms[1] is not None else "#ffffff",
     )
     hinge, other = door.ends
+    if door.rooms[1] is None:  # what lies beyond is unknown, so the outline stays closed
+        yield Path(frame.at(_band(door.ends, door.normal, 0, WALL_THICKNESS)), "#ffffff", GREY, 0.15)
     if door.kind == "guessed" or door.width > WIDEST_LEAF:
         yield Path(
             frame.at(np.array(door.ends) + door.normal * WALL_THICKNESS / 2),

@@ -1,4 +1,4 @@
-"""bench speed, priors, flops, placing, homes, load and paper."""
+"""bench speed, priors, flops, placing, homes, load, jobs and paper."""
 
 import json
 import tempfile
@@ -78,6 +78,22 @@ def load(
     result = measure(requests, clients, quality)
     print(json.dumps(result))
     if any(outcome.startswith("wrong") for outcome in result["outcomes"]):
+        raise typer.Exit(1)
+
+
+@app.command()
+def jobs(
+    data: Annotated[Path, Argument(help="An empty folder for the jobs.")],
+    count: Annotated[int, Option(min=10, max=500)] = 20,
+    fill: Annotated[bool, Option("--fill", help="Fill that folder's volume for a while.")] = False,
+) -> None:
+    """Run jobs beside /match, cancel some, and kill the server. Fails on a 500 or a lost job."""
+    from sccm.benchmarks.jobs import measure
+
+    print(json.dumps(result := measure(data, count, fill)))
+    if set(result["states"]) - {"done", "cancelled"} or any(
+        code.endswith("500") for code in result["answers"]
+    ):
         raise typer.Exit(1)
 
 
