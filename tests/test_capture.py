@@ -11,14 +11,13 @@ from helpers import sample
 from sccm.base.errors import InputError
 from sccm.geometry import colmap, rigid
 from sccm.geometry.sphere import length, rotate
-from sccm.products import writers
+from sccm.products.geojson import write_geojson
 from sccm.reconstruction import reconstruct
 from sccm.runtime.reading.reader import read_panorama
 from sccm.sfm import alignment
-from sccm.sfm.ego_masks import find_fixtures
-from sccm.sfm.reconstruction import Site
+from sccm.sfm.ego_masks import find_ego_masks
+from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.video import choose_frames
-from sccm.sfm.workspace import Store
 from sccm.trainer.render.dataset import Recipe, stage
 
 STOP = range(12, 42)
@@ -87,12 +86,12 @@ def test_a_roof_is_found_once_for_its_camera_and_nothing_else_is(street):
     panoramas = [
         read_panorama(frame, rows=256) for frame in (*(np.vstack([each[:176], roof]) for each in bare), *bare)
     ]
-    found = find_fixtures([(2, 1)] * len(bare) + [(4, 2)] * len(bare), panoramas.__getitem__)
+    found = find_ego_masks([(2, 1)] * len(bare) + [(4, 2)] * len(bare), panoramas.__getitem__)
     assert list(found) == [(2, 1)] and found[2, 1][92:].mean() > 0.95 and found[2, 1][:80].mean() < 0.02
 
 
 def located(east_north, noise, origin, wild=0.0):
-    """A site in an arbitrary world, whose fixes come from the radii of curvature of WGS 84."""
+    """A group in an arbitrary world, whose fixes come from the radii of curvature of WGS 84."""
     rng, latitude = np.random.default_rng(0), np.radians(origin[0])
     fixes = east_north + rng.normal(0, noise, east_north.shape)
     fixes += (rng.random((len(fixes), 1)) < wild) * rng.normal(0, 300, fixes.shape)
@@ -108,16 +107,16 @@ def located(east_north, noise, origin, wild=0.0):
             colmap.pycolmap.Image(str(view), camera_id=1, image_id=view + 1), colmap.rigid_of(pose)
         )
     images = [SimpleNamespace(gps=fix, name=str(view)) for view, fix in enumerate(degrees)]
-    return Site(SimpleNamespace(images=images, entries=images), model, {}), degrees
+    return Reconstruction(SimpleNamespace(features=images, files=images), model, {}), degrees
 
 
 @pytest.mark.parametrize("origin", [(48.85, 2.35), (-16.5, 179.9999)])
 def test_a_straight_street_is_put_in_metres_east_and_north_despite_wild_fixes(origin, tmp_path):
     true = np.linspace(-100, 100, 120)[:, None] * [0.6, 0.8]
-    site = alignment.by_gps(located(true, 3, origin, wild=0.1)[0])
-    assert site.scale == "gps" and length(np.diff(site.centres[:, ::2] - true, axis=0).sum(0)) < 0.03 * 200
-    assert all(pose.rotation[1, 1] == pytest.approx(1) for pose in site.poses.values())
-    writers.write_positions([site], Store(tmp_path))
+    group = alignment.by_gps(located(true, 3, origin, wild=0.1)[0])
+    assert group.scale == "gps" and length(np.diff(group.centres[:, ::2] - true, axis=0).sum(0)) < 0.03 * 200
+    assert all(pose.rotation[1, 1] == pytest.approx(1) for pose in group.poses.values())
+    write_geojson([group], tmp_path / "positions.geojson")
     features = json.loads((tmp_path / "positions.geojson").read_text())["features"]
     places = np.array([feature["geometry"]["coordinates"] for feature in features])
     assert np.abs(places[:, ::-1] - located(true, 0, origin)[1])[[0, -1]].max() < 3e-5
@@ -126,7 +125,7 @@ def test_a_straight_street_is_put_in_metres_east_and_north_despite_wild_fixes(or
 
 @pytest.mark.parametrize("noise", [0, 4])
 def test_fixes_that_say_nothing_about_a_small_room_give_no_scale(noise):
-    site = located(np.random.default_rng(1).uniform(-2, 2, (8, 2)), noise, (48.85, 2.35))[0]
-    for image in site.shelf.images if not noise else ():
-        image.gps = site.shelf.images[0].gps
-    assert alignment.by_gps(site) is None
+    group = located(np.random.default_rng(1).uniform(-2, 2, (8, 2)), noise, (48.85, 2.35))[0]
+    for image in group.images.features if not noise else ():
+        image.gps = group.images.features[0].gps
+    assert alignment.by_gps(group) is None
