@@ -36,6 +36,7 @@ _LAZY = {
 }
 # ONNX Runtime reads this as it is imported, and otherwise keeps and uploads a record of its use.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")  # or it prints lines for every damaged frame of a video
 if sys.platform == "darwin":  # pycolmap and torch each bring an OpenMP library, and the second would abort
     os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "TRUE")
 sys.meta_path.insert(0, Forwarder())

@@ -111,7 +111,9 @@ def _run(
     )
     links, is_local = inputs.all_links(remembered), ray_backend is None or ray_backend[1] == "cpu"
     runs_on = (
-        f"{backend.name} backend on {backend.device}" if is_local else f"{ray_backend and ray_backend[1]} backend on Ray"
+        f"{backend.name} backend on {backend.device}"
+        if is_local
+        else f"{ray_backend and ray_backend[1]} backend on Ray"
     )
     model = f"{matcher.export.checkpoint_sha256} {matcher.export.precision} {runs_on}"
 

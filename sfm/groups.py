@@ -15,17 +15,19 @@ from sccm.sfm import models
 from sccm.sfm.bundle_adjustment import adjusted_model
 from sccm.sfm.components import Component
 from sccm.sfm.features import Features
-from sccm.sfm.gravity import find_down
+from sccm.sfm.gravity import find_down, seem_upside_down
 from sccm.sfm.images import ImageSet
 from sccm.sfm.layouts import estimate_layouts
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.registration import Registration
+from sccm.sfm.report import Report
 from sccm.sfm.room_merging import Cluster
 from sccm.sfm.tracks import MatchedPair
 from sccm.sfm.workers import WorkerPool
 from sccm.sfm.workspace import digest
 
 LEAST_POINTS = 10
+SAME_DOWN = 0.995  # a cosine
 SAME_HEIGHT = (
     0.15  # as a logarithm: a matched floor further than this from the layouts' is a table or a reflection
 )
@@ -61,15 +63,23 @@ def adjust_components(
     pairs: Sequence[MatchedPair],
     backend: Backend,
     pool: WorkerPool,
+    report: Report,
 ) -> list[Reconstruction]:
     """Every view is in one of them, if only alone. Each has y down."""
     components = [*registration.components, *registration.same_spot]
     alone = set(range(len(features))) - {view for component in components for view in component.poses}
     components += [Component({view: Pose(np.eye(3), np.zeros(3))}) for view in sorted(alone)]
 
+    if is_inverted := seem_upside_down(images, backend):
+        report.notes.append("The pictures seem to be upside down, so the world was turned over.")
+
     def upright(component: Component) -> Reconstruction:
         part = _adjusted(images, component, features, pairs)
-        return part.moved(1.0, rigid.levelling(find_down(part, backend)), np.zeros(3))
+        down = find_down(part, backend, -1 if is_inverted else 1)
+        claims = [images.features[view].down @ pose.rotation @ down for view, pose in part.poses.items()]
+        # The edges looked for the floor where each picture took down to be.
+        part = part if np.median(claims) > SAME_DOWN else replace(part, camera_height=None)
+        return part.moved(1.0, rigid.levelling(down), np.zeros(3))
 
     return list(pool.track(pool.map(upright, components), "Adjusting", len(components)))
 

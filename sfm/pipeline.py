@@ -76,7 +76,9 @@ def run(
     # Bundle adjustment, of each component by itself.
     metres = corrections.length.camera_metres if corrections.length else options.camera_height
     parts = (
-        adjust_components(images, registration, features, verified, backend, pool) if options.mapping else []
+        adjust_components(images, registration, features, verified, backend, pool, report)
+        if options.mapping
+        else []
     )
     if parts and (len(parts) > 1 or metres or options.plan or options.dense):
         parts = with_layouts(parts, backend, pool)

@@ -162,8 +162,8 @@ class RoomMerger:
 
     def _distinct_places(self, fixed: Cluster, moving: Cluster, crossing: list[Candidate]) -> list[Place]:
         places, used = list[Place](), set[int]()
-        for candidate in crossing[:MOST_TRIED]:
-            if id(candidate) not in used:
+        for rank, candidate in enumerate(crossing):
+            if id(candidate) not in used and (rank < MOST_TRIED or candidate.origin == "user"):
                 places.append(self._place(fixed, moving, candidate, crossing))
                 used |= set(map(id, places[-1].agreeing))
         return sorted(places, key=lambda place: -place.log_odds)

@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -80,7 +79,6 @@ def choose_frames(frames: Iterable[Array]) -> Iterator[Frame]:
 
 
 def _opened(path: Path) -> cv2.VideoCapture:
-    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")  # or it prints lines for every damaged frame
     return cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
 
 

@@ -13,11 +13,12 @@ from sccm.geometry import colmap, rigid
 from sccm.geometry.sphere import length, rotate
 from sccm.products.geojson import write_geojson
 from sccm.reconstruction import reconstruct
+from sccm.runtime.options import Options
 from sccm.runtime.reading.reader import read_panorama
 from sccm.sfm import alignment
 from sccm.sfm.ego_masks import find_ego_masks
 from sccm.sfm.reconstruction import Reconstruction
-from sccm.sfm.video import choose_frames
+from sccm.sfm.video import choose_frames, extract_frames
 from sccm.trainer.render.dataset import Recipe, stage
 
 STOP = range(12, 42)
@@ -53,9 +54,18 @@ def test_a_video_with_a_stop_gives_sharp_frames_apart_and_one_group(street, expo
     assert report.groups == [[f"{number:06}.jpg" for number in chosen]] and 4 <= len(chosen) <= 12
     assert sum(number in STOP for number in chosen) <= 1 and not any(number % 2 for number in chosen[:-1])
     assert length(np.diff(places[chosen], axis=0)).min() > 0.25
-    assert reconstruct(video, out, quality="fast", model=export.path, mapping=False).new_pairs == 0
-    with pytest.raises(InputError, match="another video"):
-        reconstruct(encode(tmp_path / "other.mp4", frames[:2]), out)
+    assert reconstruct(video, out, quality="fast", model=export.path, backend="cpu").is_unchanged
+
+
+def test_a_video_that_stops_decoding_is_refused_quietly_and_leaves_room_for_another(street, tmp_path, capfd):
+    whole = encode(tmp_path / "whole.mp4", street[0] * 2).read_bytes()
+    end = whole.index(b"moov") - 4
+    (tmp_path / "damaged.mp4").write_bytes(whole[: end // 3] + bytes(end - end // 3) + whole[end:])
+    with pytest.raises(InputError, match="stops decoding"):
+        extract_frames(tmp_path / "damaged.mp4", tmp_path / "out/frames", Options())
+    extract_frames(encode(tmp_path / "good.mp4", street[0][:2]), tmp_path / "out/frames", Options())
+    assert list(tmp_path.glob("out/frames/*.jpg")) and list(tmp_path.glob("out/previous/frames-1/*.jpg"))
+    assert len(capfd.readouterr().err.splitlines()) < 5
 
 
 def test_frames_are_still_chosen_after_darkness_and_after_a_cut(street):

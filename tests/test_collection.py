@@ -103,7 +103,7 @@ def test_ray_gives_the_same_matches_though_a_worker_is_killed(walk, export, tmp_
                 os.kill(killed[0], signal.SIGKILL)
             yield geometry
 
-    monkeypatch.setattr(cluster, "link_on_cluster", sabotaged)
+    monkeypatch.setattr(cluster, "match_on_cluster", sabotaged)
     assert reconstruct(walk[0], tmp_path / "ray", ray="local", **options).new_pairs == 7 and killed
     for path in (tmp_path / "alone").glob("cache/pairs/*/*.npz"):
         alone, spread = (

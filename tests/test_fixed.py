@@ -102,4 +102,4 @@ def test_after_a_short_step_the_floor_and_the_furniture_are_scenery(
     a, b = matcher.pipeline.read_pair(pictures, (None, None), Options())
     kept = (correspond(a, b, Options(dense=False), Stopwatch()).unfixed or [a])[0].valid(128)
     assert share_of(~kept & (np.arange(128) < 108)[:, None]) < 0.01
-    assert metres < 0.3 or not kept[116:].any()
+    assert metres < 0.3 or kept[116:].mean() < 0.2

@@ -12,6 +12,7 @@ from PIL import Image
 from sccm import InputError, samples
 from sccm.geometry import rigid
 from sccm.geometry.sphere import degrees_between, unit
+from sccm.runtime.matching.wide_baseline.upright import upright_log_odds
 from sccm.runtime.reading.photograph import read_photograph
 from sccm.runtime.reading.reader import read_panorama
 
@@ -115,3 +116,14 @@ def test_a_local_file_may_be_larger_than_an_upload(tmp_path):
         file.write(encoded(PIXELS))
         file.truncate(135_000_000)
     assert read_panorama(tmp_path / "large.jpg", rows=32).size == (1024, 512)
+
+
+def test_a_panorama_that_is_upside_down_is_told(matcher):
+    for path in samples.SHOOT[::3]:
+        picture, backend = np.asarray(Image.open(path)), matcher.pipeline.backend
+        assert (
+            upright_log_odds(backend, picture)
+            > 1
+            > -1
+            > upright_log_odds(backend, picture[::-1, ::-1].copy())
+        )

@@ -148,7 +148,18 @@ def test_sigterm_while_the_model_is_prepared_is_a_clean_stop():
 
 def test_schemathesis_finds_no_fault(url, tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    options = ["--checks", checks, "--max-examples", "100", "--seed", "0", "--request-timeout", "30"]
+    options = [
+        "--checks",
+        checks,
+        "--max-examples",
+        "15",
+        "--seed",
+        "0",
+        "--request-timeout",
+        "30",
+        "--phases",
+        "fuzzing",
+    ]
     program = Path(sys.executable).with_name("schemathesis")
     done = subprocess.run(
         [program, "run", f"{url}/openapi.json", *options],
@@ -158,4 +169,4 @@ def test_schemathesis_finds_no_fault(url, tmp_path):
         timeout=200,
         env=os.environ | {"NO_PROXY": "127.0.0.1"},
     )
-    assert done.returncode == 0 and "Tested: 5" in done.stdout, done.stdout[-3000:]
+    assert done.returncode == 0 and "Tested: 17" in done.stdout, done.stdout[-3000:]

@@ -1,4 +1,4 @@
-"""Fitting the odds of wide-baseline steps, and the confidence of the poses that they give, on rendered homes."""
+"""Fitting what rests on the single-panorama graphs: the odds of steps, of their poses, and of being upright."""
 
 import itertools
 from collections.abc import Iterator
@@ -13,14 +13,15 @@ from sccm.base.errors import InputError
 from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.geometry.layout import KIND, Layout
-from sccm.geometry.rigid import Pose
-from sccm.geometry.sphere import resize
+from sccm.geometry.rigid import Pose, levelling
+from sccm.geometry.sphere import resize, rotate
 from sccm.runtime.matching.confidence import ConfidenceModel
 from sccm.runtime.matching.correspondence import correspond, verified_step
 from sccm.runtime.matching.effort import Effort
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.wide_baseline.proposals import RIGHT_DEGREES, Step, weighed_steps
 from sccm.runtime.matching.wide_baseline.rooms import SHARP_ROWS, RoomView, describe_room
+from sccm.runtime.matching.wide_baseline.upright import upright_evidence
 from sccm.runtime.options import Options
 from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.timing import Stopwatch
@@ -29,10 +30,10 @@ from sccm.trainer.calibration import Example, fit
 from sccm.trainer.evaluation.measures import FAILED, pose_error
 from sccm.trainer.floor_plan import read_floor_plan
 from sccm.trainer.pairs import read_shot
-from sccm.trainer.scenes import PosedScene, read_scenes
+from sccm.trainer.scenes import PosedScene, choose_pairs, read_scenes
 
 SCALE_ERROR, SHAPE_ERROR = 0.04, 0.06  # added to the layouts, which are better on renders than on photographs
-LITTLE = (0.003, 0.2)  # of overlap
+MOST_OVERLAP = 0.8
 STRANGERS = 6  # pairs with the home before
 
 
@@ -124,16 +125,25 @@ def pose_examples(backend: Backend, scene: PosedScene, pair: tuple[int, int], se
     )
 
 
-def calibrate_poses(backend: Backend, folders: list[Path], count: int) -> ConfidenceModel:
-    """On pairs that share little. The steps' odds must have been fitted first."""
-    scenes = [scene for folder in folders for scene in read_scenes(folder)]
-    pairs = [
-        (scene, (a, b)) for scene in scenes for a, b, share in scene.pairs if LITTLE[0] <= share <= LITTLE[1]
-    ]
-    chosen = track(
-        np.random.default_rng(0).permutation(len(pairs))[:count], "Matching", min(count, len(pairs))
-    )
-    return fit(
-        [example for at in chosen for example in pose_examples(backend, pairs[at][0], pairs[at][1], at)],
-        decay=3e-3,
-    )
+def calibrate_poses(backend: Backend, folders: list[Path], counts: list[int]) -> ConfidenceModel:
+    """`counts` has one for each folder, or one for all. Some folders must hold look-alikes. Fit the steps first."""
+    examples = list[Example]()
+    for folder, count in zip(folders, itertools.cycle(counts)):
+        pairs = choose_pairs(read_scenes(folder), (0, MOST_OVERLAP), count)
+        for seed, (scene, a, b) in enumerate(track(pairs, f"Matching {folder}", len(pairs))):
+            examples += pose_examples(backend, scene, (a, b), seed)
+    return fit(examples, decay=3e-3)
+
+
+def calibrate_upright(backend: Backend, folders: list[Path], count: int) -> ConfidenceModel:
+    views = [view for folder in folders for scene in read_scenes(folder) for view in scene.views]
+    rng, examples = np.random.default_rng(0), list[Example]()
+    for at in track(rng.permutation(len(views))[:count], "Describing", min(count, len(views))):
+        augment.photograph(rng, [shot := read_shot(views[at], 384)])
+        augment.tone_map(rng, shot)
+        evidence = upright_evidence(backend, rotate(shot.image, levelling(-shot.pose.rotation[:, 2])))
+        examples += [
+            Example(evidence, 0, 1.0),
+            Example({name: -value for name, value in evidence.items()}, FAILED, 1.0),
+        ]
+    return fit(examples, decay=0.02)

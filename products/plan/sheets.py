@@ -209,7 +209,7 @@ def _foot(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
     area = sum(room.polygon.area for room in floor.rooms) * floor.unit**2
     yield Text(
         12 + line - 4j,
-        floor.title + f"  ·  about {area_text(area, feet)}" * (floor.is_metric and area > 0),
+        floor.title + f"  ·  about {area_text(area, feet)}" * bool(floor.is_metric and area),
         4.6,
         INK,
         "start",

@@ -17,6 +17,7 @@ from sccm.runtime.matching.views import View
 SAME_TURN_DEGREES = 1.5
 EXPLAINED_DEGREES = 0.6
 FAR_CERTAINTY = 0.5
+SHORT_STEP = 0.6  # camera heights. After a longer one, all that is near has moved.
 VISIBLE_DEGREES = 3.0  # a smaller shift may pass for standing still
 NEARER = np.array([0.8, 1.2, 1.8])  # than the floor, which furniture is
 LEAST_CELLS = 100
@@ -69,6 +70,8 @@ class EgoCandidates:
         step = max(
             float(np.quantile(inverse_depth[known], 0.8)), float(on_the_floor)
         )  # in camera heights, roughly
+        if step > SHORT_STEP:
+            return self.still.body
         still, rays = (
             turned(rays, self.still.rotation.T),
             rays - motion.ahead * (step * (rays @ down).clip(0))[..., None] * NEARER[:, None, None, None],

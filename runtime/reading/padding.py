@@ -47,7 +47,8 @@ def content_of(pixels: Array) -> tuple[float, float] | None:
     left = cv2.cvtColor(
         np.ascontiguousarray(pixels[:, : width // 2 : max(1, width // ROWS)]), cv2.COLOR_RGB2GRAY
     )
-    if abs(_unchanging_end(left.T.astype(np.float32)) / height - across) < 0.015:
+    # The panorama's own nadir may be black too.
+    if 0.7 * across < _unchanging_end(left.T.astype(np.float32)) / height < across + 0.015:
         return across, across
     # Black at the right alone is a panorama with a part missing, and a plain wall may look like a drawn-out edge.
     return None if is_flat else (across, 1.0)

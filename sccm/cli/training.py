@@ -56,8 +56,10 @@ def calibrate(
     model: Model = None,
     backend: BackendName = "auto",
     part: Annotated[
-        Literal["search", "steps", "poses"],
-        Option(help="The first search's poses, wide-baseline steps, or the poses that those give."),
+        Literal["search", "steps", "poses", "upright"],
+        Option(
+            help="The first search's poses, wide-baseline steps, the poses that those give, or which way is up."
+        ),
     ] = "search",
 ) -> None:
     """Fit pose_confidence to a model."""
@@ -68,7 +70,8 @@ def calibrate(
     fits = {
         "search": lambda: calibration.calibrate(running, folders, counts),
         "steps": lambda: step_calibration.calibrate_steps(running, folders),
-        "poses": lambda: step_calibration.calibrate_poses(running, folders, sum(counts)),
+        "poses": lambda: step_calibration.calibrate_poses(running, folders, counts),
+        "upright": lambda: step_calibration.calibrate_upright(running, folders, sum(counts)),
     }
     fits[part]().write(out)
 

@@ -13,7 +13,7 @@ const WARNINGS = {
 const OUR_WORDS = [
   [/set full_sphere/g, "tick “Full sphere”"],
   [/set partial to no_sky \(or no_ground, or centred\)/g, "choose what it lacks under “Lacks”"],
-  [/set photo_a or photo_b to match it.*/g, "tick “Photo” above it."],
+  [/set photo_a or photo_b to match it.*/g, "tick its box under “Ordinary photo”."],
 ];
 const files = {};
 let shown = null, pending = new AbortController(), point = [0, 0], pointedIn = "a", isHeld = false, frame = 0;

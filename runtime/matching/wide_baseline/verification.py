@@ -22,6 +22,7 @@ from sccm.runtime.timing import Stopwatch
 POSE_MODEL = Path(__file__).with_name("poses.json")
 HOPELESS_LOG_ODDS = -2.5
 ZOOMS = (1.5, 2.5)
+_DENSE_EVIDENCE = ("support", "purity", "looseness", "tightness", "symmetry", "rival", "regions_of_rivals")
 NARROWING_DEGREES = (2.5, 1.5, 1.0, 0.7, 0.5)
 
 
@@ -75,10 +76,16 @@ def verify_step(
             )
         poses += [first] if first and agrees(voted) else []
 
+        # A first search that is in doubt although it matched much has met look-alikes, which sway the votes too.
+        first_support = math.log(
+            max(each.align_forward()[0].weights.sum() for each in passes or guided) + 0.01
+        )
+
         def evidence(pose: Motion) -> Evidence:
-            dense = weigh(pose, [*passes[:1], *guided])
+            dense = weigh(pose, [*passes, *guided])
             others = [degrees_apart(pose, other) for other in poses if other is not pose]
-            return {name: dense[name] for name in ("support", "purity", "looseness", "tightness")} | {
+            return {name: dense[name] for name in _DENSE_EVIDENCE} | {
+                "first_support": first_support,
                 "dense": shipped_confidence().log_odds(dense),
                 "step": float(np.clip(step.log_odds, -4, 6)),
                 "rival_step": max([*rivals, -6]),
