@@ -1,6 +1,6 @@
 #!/bin/sh
 # Trains the shipped weights from scratch, on two cores, into runs/shipped/compact.safetensors,
-# and fits their confidence into runs/shipped/confidence.json.
+# and fits their confidence into runs/shipped/*.json.
 # Run it again to resume. Arguments are overrides for every run, such as compile=false.
 set -eu
 
@@ -73,7 +73,14 @@ render fourth --wide --seed 7 --scenes 260
 render fourth --seed 8 --scenes 100
 parts 6 start6 fourth "minutes=90 seed=9 optimiser.rate=4e-4 augment.striped=0.35" \
     "minutes=90 seed=10 optimiser.rate=5e-4 $layered"
-blend 6 start6 compact
+blend 6 start6 matcher
+
+render homes --kind home --rows 384 --split val --scenes 16
+render homes --kind home --rows 384 --scenes 420
+render homes --seed 7 --rows 384 --scenes 30
+sccm train -c layout out=$runs/7 init=$runs/matcher.safetensors data.folder=$data/homes minutes=80 \
+    data.render_scenes=0 threads=1 validate_every=600 "$@"
+cp $runs/7/best.safetensors $runs/compact.safetensors
 
 render buildings --kind buildings --views 8 --seed 11 --split val --scenes 80
 render ordinary --wide --seed 13 --split val --scenes 20
@@ -82,3 +89,11 @@ render close --kind close --seed 17 --split val --scenes 20 --views 4
 render drives --kind drive --seed 12 --split val --scenes 20 --views 4
 sccm calibrate $data/buildings/val $data/ordinary/val $data/close/val $data/drives/val \
     --pairs 420 --pairs 260 --pairs 80 --pairs 60 --model $runs/compact.safetensors -o $runs/confidence.json
+
+render large --kind home --rows 1024 --seed 1 --scenes 50
+render alike --kind buildings --views 6 --seed 11 --split val --scenes 24
+model="--model $runs/compact.safetensors"
+sccm calibrate $data/homes/train --part upright --pairs 300 $model -o $runs/upright.json
+sccm calibrate $data/large/train --part steps $model -o $runs/steps.json
+# This uses the installed steps.json. Put the new one in its place first, if the weights have changed much.
+sccm calibrate $data/large/train $data/alike/val --part poses --pairs 150 --pairs 170 $model -o $runs/poses.json
