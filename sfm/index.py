@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from sccm.base.files import write_bytes
 from sccm.geometry.sphere import Array, quick_look, unit
@@ -12,22 +13,26 @@ from sccm.sfm.models import observed_points
 from sccm.sfm.reconstruction import Reconstruction
 
 FILE, VERSION = "index.npz", 1
-LEAST_POINTS, MOST_POINTS = 150, 1500
+MOST_POINTS, MOST_ESTIMATED = 1500, 600
+GAP = 0.08  # radians from the nearest triangulated point
 
 
 def _points(group: Reconstruction, view: int) -> Array:
-    """In the camera's frame. A view that was joined through a door has few of its own, and takes its layout's."""
+    """(N, 4): in the camera's frame, and 1 if triangulated. Where there are none, keypoints take the layout's depth."""
     pose = group.poses[view]
-    points = observed_points(group.model, view, MOST_POINTS) @ pose.rotation.T + pose.translation
-    if len(points) < LEAST_POINTS and group.layouts and group.camera_height:
-        rays, layout = group.images.features[view].keypoints[:MOST_POINTS], group.layouts[view]
-        points = np.vstack(
-            [
-                points,
-                rays * quick_look(layout.depth, unit(rays @ layout.level.T))[:, None] * group.camera_height,
-            ]
-        )
-    return np.asarray(points, np.float32)
+    exact = observed_points(group.model, view, MOST_POINTS) @ pose.rotation.T + pose.translation
+    rays, estimated = group.images.features[view].keypoints, np.zeros((0, 3))
+    rays = (
+        rays[KDTree(unit(exact)).query(rays)[0] > GAP][:MOST_ESTIMATED]
+        if len(exact)
+        else rays[:MOST_ESTIMATED]
+    )
+    if group.layouts and group.camera_height and len(rays):
+        layout = group.layouts[view]
+        estimated = rays * quick_look(layout.depth, rays @ layout.level.T)[:, None] * group.camera_height
+    return np.vstack(
+        [np.c_[exact, np.ones(len(exact))], np.c_[estimated, np.zeros(len(estimated))]], dtype=np.float32
+    )
 
 
 def write_index(path: Path, groups: Sequence[Reconstruction]) -> None:

@@ -31,6 +31,7 @@ from sccm.sfm.workspace import Workspace
 RETRIEVED, MATCHED, MOST_MATCHED = 10, 2, 5  # views
 INLIER_DEGREES = 0.5
 LEAST_INLIERS, ENOUGH_INLIERS, LEAST_CONFIDENCE = 14, 150, 0.3
+ENOUGH_EXACT = 40
 _WIDTH = 3600  # of the spherical camera shown to COLMAP
 _EFFORT = replace(FOR_TRACKS, rivals=1, least_score=0.02, hopeless=0.01)
 
@@ -72,7 +73,17 @@ class _Seen(NamedTuple):
     view: int
     points: Array  # in the world
     pixels: Array
+    is_exact: Array  # whether each was triangulated
     confidence: float
+
+    def exact(self) -> "_Seen":
+        return _Seen(
+            self.view,
+            self.points[self.is_exact],
+            self.pixels[self.is_exact],
+            self.is_exact[self.is_exact],
+            self.confidence,
+        )
 
 
 class Localiser:
@@ -125,7 +136,7 @@ class Localiser:
     def _match(self, number: int, query: View) -> _Seen | None:
         view, placed = self._view(number), self._views[number]
         with np.load(self._index) as stored:
-            points = stored[f"points{number}"]
+            points, is_exact = np.hsplit(stored[f"points{number}"], [3])
         found = correspond(view, query, Options(dense=False), Stopwatch(), False, unit(points), _EFFORT)
         if found.motion is None or not len(points):
             return None
@@ -137,10 +148,18 @@ class Localiser:
             if query.panorama.pinhole
             else colmap.pixels_of(rays, _WIDTH, _WIDTH // 2)
         )
-        return _Seen(number, points[kept] @ placed.rotation + placed.centre, pixels, found.confidence or 0.0)
+        return _Seen(
+            number,
+            points[kept] @ placed.rotation + placed.centre,
+            pixels,
+            is_exact[kept, 0] > 0,
+            found.confidence or 0.0,
+        )
 
     def _solve(self, seen: list[_Seen], picture: Panorama) -> Location | None:
-        """All of them are of one group."""
+        """All of them are of one group. Estimated points count only if too few are triangulated."""
+        if sum(each.is_exact.sum() for each in seen) >= ENOUGH_EXACT:
+            seen = [each.exact() for each in seen if each.is_exact.any()]
         points, pixels = (
             np.concatenate([getattr(each, part) for each in seen]).astype(float)
             for part in ("points", "pixels")

@@ -243,7 +243,7 @@ def test_matching_leaves_the_caller_s_floating_point_mode_alone(result):
     assert result.status == "ok" and sys.float_info.min / 2 > 0
 
 
-def test_two_cores_abreast_give_the_answer_of_one(export):
+def test_two_cores_in_parallel_give_the_answer_of_one(export):
     with Matcher(export.path, "cpu", threads=2) as matcher:
         parallel = matcher.match(samples.A, samples.B)
         assert matcher.pipeline.backend.halves

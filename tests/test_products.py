@@ -127,8 +127,8 @@ def test_transforms_json_has_opengl_cameras_in_a_world_with_z_up(walk):
     assert len(frames) == 6
 
 
-def test_the_plan_is_turned_to_the_walls_and_shows_every_view(walk):
-    plan = np.asarray(Image.open(walk.out / "plan.png"))
+def test_the_view_from_above_is_turned_to_the_walls_and_shows_every_view(walk):
+    plan = np.asarray(Image.open(walk.out / "top_view.png"))
     ink = (plan.max(-1) < 90)[:-60]
     assert max(ink.sum(0).max(), ink.sum(1).max()) > 0.2 * plan.shape[1]
     dots = cv2.connectedComponents((np.abs(plan - np.array([226, 84, 32])).max(-1) < 4).astype("u1"))[0] - 1

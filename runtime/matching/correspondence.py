@@ -137,13 +137,18 @@ def _second_answer(
     """By a voted step, if that is likelier than the first."""
     if not (verified := verified_step(a, b, first, watch)):
         return first
-    confidence, motion = max(
-        ((pose_model()(evidence), pose) for pose, evidence in verified.poses), key=lambda it: it[0]
-    )
+    agrees = any(pose is first.motion for pose, _ in verified.poses)
+    # A first pose that the step bears out has been polished on the pixels, which the others have not.
+    is_kept = agrees and (first.confidence or 0) > HOPELESS
+    chances = [
+        (pose_model()(evidence), pose)
+        for pose, evidence in verified.poses
+        if pose is first.motion or not is_kept
+    ]
+    confidence, motion = max(chances, key=lambda each: each[0])
     score = max(confidence, verified.overlap * confidence / (confidence + EVEN_CONFIDENCE))
     if motion is first.motion:
         return replace(first, confidence=confidence, score=max(score, first.score))
-    agrees = any(pose is first.motion for pose, _ in verified.poses)
     if score < effort.least_score or (confidence < (first.confidence or 0) and not agrees):
         return first
     passes = [*first.coarse.passes, *verified.passes]

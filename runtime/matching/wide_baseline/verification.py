@@ -51,7 +51,11 @@ def verify_step(
             (step, step.motion(rooms[0].layout, rooms[1].layout))
             for step in propose_steps(rooms[0], rooms[1])
         ]
-    if not steps or steps[0][0].log_odds < HOPELESS_LOG_ODDS:
+    if (
+        not steps
+        or steps[0][0].log_odds < HOPELESS_LOG_ODDS
+        or not any(room.layout.is_indoors for room in rooms)
+    ):
         return None
 
     def agrees(motion: Motion) -> bool:
