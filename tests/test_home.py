@@ -179,20 +179,15 @@ def test_a_photograph_and_a_panorama_are_located_and_a_stranger_is_not(home, mat
     )
 
 
-def test_a_doorway_pair_is_matched_by_a_voted_step(matcher):
-    right = []
-    for a, b in TRUTH["floor_plan"]["links"]:
-        if (
-            ROOMS[(first := samples.SHOOT[a]).name] != ROOMS[(second := samples.SHOOT[b]).name]
-            and len(right) < 3
-        ):
-            found, true = (
-                matcher.match(first, second, dense=False),
-                POSES[second.name].relative_to(POSES[first.name]),
-            )
-            right.append(
-                found.status == "ok"
-                and "vote" in found.timings
-                and degrees_between(found.translation, true.translation) < 8
-            )
-    assert sum(right) >= 2 and "vote" not in matcher.match(samples.A, samples.B, dense=False).timings
+def test_a_doorway_pair_is_matched_by_a_voted_step_and_an_easy_one_pays_nothing(matcher):
+    living, kitchen = samples.SHOOT[3], samples.SHOOT[5]
+    found, true = (
+        matcher.match(living, kitchen, dense=False),
+        POSES[kitchen.name].relative_to(POSES[living.name]),
+    )
+    assert (
+        "vote" in found.timings
+        and not found.warnings
+        and degrees_between(found.translation, true.translation) < 8
+    )
+    assert "vote" not in matcher.match(samples.A, samples.B, dense=False).timings

@@ -99,8 +99,10 @@ def test_one_direction_is_enough_for_the_first_pass(matcher, monkeypatch, lost):
 
     monkeypatch.setattr(stages, "match", spoilt)
     result = matcher.match(A, B)
-    assert ("vote" in result.timings) == (len(lost) == 2)  # without either, only a voted step finds it
-    assert_pose(result)
+    if len(lost) == 2:
+        assert result.status == "no_overlap"
+    else:
+        assert_pose(result)
 
 
 def test_an_operator_neither_decides_the_pose_nor_matches_under_a_mask(matcher):

@@ -19,7 +19,7 @@ EXPLAINED_DEGREES = 0.6
 FAR_CERTAINTY = 0.5
 SHORT_STEP = 0.6  # camera heights. After a longer one, all that is near has moved.
 VISIBLE_DEGREES = 3.0  # a smaller shift may pass for standing still
-NEARER = np.array([0.8, 1.2, 1.8])  # than the floor, which furniture is
+NEARER = np.array([0.4, 0.8, 1.3, 2])  # than the floor, which furniture is
 LEAST_CELLS = 100
 
 
@@ -50,7 +50,7 @@ class EgoCandidates:
         return self.a.without(cells), self.b.without(in_b)
 
     def _body(self, warp: Warp, motion: Motion) -> Array:
-        """After a short step, the floor and what stands on it hardly move either."""
+        """After a short step indoors, the floor and what stands on it hardly move either."""
         if motion.translation is None or not self.still.body.any():
             return self.still.body
         small, rays = warp.thinned(ROWS // 2), ray_grid(ROWS // 2, ROWS)
@@ -60,17 +60,12 @@ class EgoCandidates:
             & (sines > 0.3)
             & (motion.errors(rays, small.rays) < 2 * EXPLAINED_DEGREES)
         )
-        if known.sum() < LEAST_CELLS:
-            return self.still.body
         down = self.a.down.astype(np.float32)
-        below = known & (rays @ down > 0.05)
-        on_the_floor = (
-            np.quantile(inverse_depth[below] / (rays @ down)[below], 0.3) if below.sum() > LEAST_CELLS else 0
-        )
-        step = max(
-            float(np.quantile(inverse_depth[known], 0.8)), float(on_the_floor)
-        )  # in camera heights, roughly
-        if step > SHORT_STEP:
+        if (overhead := known & (rays @ down < -0.6)).sum() < LEAST_CELLS:
+            return self.still.body
+        # A ceiling is about as far as the floor, and so gives the step in camera heights. The sky does not.
+        step = float(np.median(inverse_depth[overhead]))
+        if not 0.5 * np.quantile(inverse_depth[known], 0.8) < step < SHORT_STEP:
             return self.still.body
         still, rays = (
             turned(rays, self.still.rotation.T),
