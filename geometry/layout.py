@@ -38,12 +38,10 @@ def distances_to(segments: Array, ways: Array) -> Array:
     return np.where((distance > 0) & (along >= 0) & (along <= 1), distance, np.inf)
 
 
-@dataclass(frozen=True)
-class Opening:
-    kind: int
+class Span:
+    """Something on a wall, between two places."""
+
     ends: tuple[complex, complex]
-    normal: complex  # of length 1, pointing out of the room
-    chance: float
 
     @property
     def middle(self) -> complex:
@@ -52,6 +50,14 @@ class Opening:
     @property
     def width(self) -> float:
         return abs(self.ends[1] - self.ends[0])
+
+
+@dataclass(frozen=True)
+class Opening(Span):
+    kind: int
+    ends: tuple[complex, complex]
+    normal: complex  # of length 1, pointing out of the room
+    chance: float
 
 
 def runs_of(labels: Array) -> list[Array]:

@@ -46,8 +46,9 @@ def _plan(project: Project, location: Location) -> Image.Image:
     drawing.shapes += [
         Outline(np.r_[here, fan], "#f6b79f", ACCENT),
         Outline(here + 1.6 * circle, ACCENT),
-        Text(2 + 4j, floor.title, 3.5, INK, "start"),
+        Text(2 + 1j * (drawing.size.imag + 4), floor.title, 3.5, INK, "start"),
     ]
+    drawing.size += 6j
     return as_image([drawing])
 
 

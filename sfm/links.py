@@ -38,7 +38,9 @@ class Link:
 def _slug(text: str) -> str:
     path = PurePosixPath(comparable(text))
     return re.sub(
-        r"[\W_]+", "", (path.stem if path.suffix.lower() in PICTURE_SUFFIXES else path.name).casefold()
+        r"(?<!\d)[\W_]+|[\W_]+(?!\d)",
+        "",
+        (path.stem if path.suffix.lower() in PICTURE_SUFFIXES else path.name).casefold(),
     )
 
 
@@ -57,7 +59,7 @@ class Names:
         return [f"={exact}", f"~{exact.casefold()}", f"/{PurePosixPath(exact).name.casefold()}", _slug(name)]
 
     def find(self, *tries: object) -> str:
-        given = [str(each) for each in tries if isinstance(each, str | int) and str(each)]
+        given = [str(each).strip() for each in tries if isinstance(each, str | int) and str(each)]
         for spelling in (spelling for each in given for spelling in self._spellings(each)):
             if spelling and len(found := self._found.get(spelling, set())) == 1:
                 return next(iter(found))

@@ -30,7 +30,7 @@ from sccm.sfm.workspace import Workspace
 
 RETRIEVED, MATCHED, MOST_MATCHED = 10, 2, 5  # views
 INLIER_DEGREES = 0.5
-LEAST_INLIERS, ENOUGH_INLIERS, LEAST_CONFIDENCE = 14, 150, 0.3
+LEAST_INLIERS, ENOUGH_INLIERS, LEAST_CONFIDENCE = 14, 150, 0.7
 ENOUGH_EXACT = 40
 _WIDTH = 3600  # of the spherical camera shown to COLMAP
 _EFFORT = replace(FOR_TRACKS, rivals=1, least_score=0.02, hopeless=0.01)
@@ -233,7 +233,7 @@ class Localiser:
                     key=lambda it: it.inliers,
                     default=None,
                 )
-            if best and best.confidence > 0.5:
+            if best and best.confidence > LEAST_CONFIDENCE:
                 if len(tried) >= MATCHED and best.inliers > ENOUGH_INLIERS:
                     break
                 # The views that stand nearest see most of what it sees, and from the same side.

@@ -75,3 +75,8 @@ def test_a_known_length_gives_the_camera_s_height():
         corrections_of({"length": length | {"ends": [[1, 1], [1, 1]]}}, NAMES)
     with pytest.raises(InputError, match="Upgrade"):
         corrections_of({"version": 99}, NAMES)
+
+
+def test_punctuation_between_digits_tells_names_apart():
+    with pytest.raises(InputError, match="not the name"):
+        links_of([{"from": "12.jpg", "to": "b"}], ["1-2.jpg", "b.jpg"])

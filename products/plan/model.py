@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from sccm.base.files import stamp
+from sccm.geometry.layout import Span
 from sccm.geometry.sphere import Array
 
 VERSION = 1
@@ -46,19 +47,11 @@ class Room:
 
 
 @dataclass(frozen=True)
-class Door:
+class Door(Span):
     rooms: tuple[int, int | None]
     ends: tuple[complex, complex]  # on the first room's wall
     normal: complex  # out of the first room
     kind: DoorKind = "open"
-
-    @property
-    def middle(self) -> complex:
-        return (self.ends[0] + self.ends[1]) / 2
-
-    @property
-    def width(self) -> float:
-        return abs(self.ends[1] - self.ends[0])
 
 
 @dataclass(frozen=True)

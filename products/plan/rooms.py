@@ -17,6 +17,7 @@ SAME_ROOM = 0.55  # of the smaller outline, covered by the other
 SAME_AXIS_DEGREES = 10.0
 FACING_GAP, IN_LINE = (-0.45, 0.32), 0.13  # between walls that are taken for one
 WALL_ERROR, ROOM_ERROR, SHARED_ERROR = 0.05, 0.08, 0.004
+FARTHEST_PUSH = 1.0
 MOST_VIEWS = 12  # of one room, to which its outline is fitted
 
 
@@ -56,6 +57,21 @@ def _moved(corners: Array, offsets: Array) -> Array:
     return np.asarray(
         corners + np.where(np.abs(sine) > 0.2, meeting, normals * (offsets + offsets_before) / 2)
     )
+
+
+def _around_its_views(corners: Array, views: list[PlacedLayout]) -> Array:
+    """A view stands in its room, so a wall that was put in front of one moves behind it."""
+    for view in views:
+        if not polygon_of(corners).contains(point_of(view.shift)):
+            along, normals = walls_of(corners)
+            local = (view.shift - corners) / normals
+            beyond = np.where(
+                (local.real > 0) & (local.imag > 0) & (local.imag < np.abs(along)), local.real, np.inf
+            )
+            if beyond.min() < FARTHEST_PUSH:
+                pushed = _moved(corners, (np.arange(len(corners)) == beyond.argmin()) * (beyond.min() + 0.1))
+                corners = pushed if polygon_of(pushed).is_valid else corners
+    return corners
 
 
 def share_walls(rooms: list[Array]) -> list[Array]:
@@ -134,5 +150,5 @@ def fit_rooms(views: list[PlacedLayout], axis: complex) -> list[tuple[Array, lis
                 group[:: 1 + len(group) // max(MOST_VIEWS, len(group) // 3)], axis if is_square else own
             )
         )
-    fitted = without_overlaps(share_walls(outlines), groups)
+    fitted = without_overlaps(share_walls(list(map(_around_its_views, outlines, groups))), groups)
     return [(corners, group) for corners, group in zip(fitted, groups, strict=True) if corners is not None]
