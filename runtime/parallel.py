@@ -1,7 +1,8 @@
 """Two pieces of one request at once. A small graph wastes much of a second core, and NumPy all of it."""
 
+import contextlib
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,11 +12,22 @@ from sccm.geometry.sphere import Map
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _thread = threading.local()
+_matching = set[int]()  # the threads that are answering a request
+
+
+@contextlib.contextmanager
+def sharing_the_cores() -> Iterator[None]:
+    """Around a request. A lone one has all the cores, and beside another each keeps to half, which wastes less."""
+    _matching.add(threading.get_ident())
+    try:
+        yield
+    finally:
+        _matching.discard(threading.get_ident())
 
 
 def is_in_parallel() -> bool:
     """Whether this thread should keep to half of the cores."""
-    return getattr(_thread, "parallel", False)
+    return getattr(_thread, "parallel", False) or len(_matching) > 1
 
 
 def _parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

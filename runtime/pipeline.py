@@ -24,6 +24,7 @@ from sccm.runtime.matching.polishing import carried, polished
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, MAX_MATCHES, Options, Quality
+from sccm.runtime.parallel import sharing_the_cores
 from sccm.runtime.reading.decoding import Source
 from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.reading.photograph import read_photograph
@@ -68,6 +69,7 @@ def _checked_points(points: Any, panorama: Panorama) -> Array:
 
 
 @one_blas_thread()
+@sharing_the_cores()
 def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: Any = None) -> MatchResult:
     """A request from top to bottom, once its pictures are read."""
     pixels = _checked_points([] if points_a is None else points_a, a.panorama)

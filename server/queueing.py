@@ -35,9 +35,13 @@ class WorkQueue:
         self.held = self.uploading = 0  # held: running or waiting
 
     def suit(self, backend: str) -> None:
-        """A GPU would stand idle during the CPU's share of a request, so each core feeds it a pair."""
-        if backend in ("tensorrt", "cuda") and "workers" not in self._settings.model_fields_set:
-            while self.workers < min(max(usable_cores(), 2), MOST_GPU_WORKERS):
+        """A GPU would stand idle during the CPU's share of a request, so each core feeds it a pair.
+
+        On a CPU, two requests on half of the cores each get more done than one on all.
+        """
+        if "workers" not in self._settings.model_fields_set:
+            on_gpu = backend in ("tensorrt", "cuda")
+            while self.workers < (min(max(usable_cores(), 2), MOST_GPU_WORKERS) if on_gpu else min(usable_cores(), 2)):
                 self.workers += 1
                 self._free.release()
 

@@ -24,7 +24,7 @@ class Settings(BaseSettings):
     precision: str = "fp32"  # of a TensorRT engine built at start-up
     threads: PositiveInt | None = None
     api_key: SecretStr | None = None
-    workers: PositiveInt = 1  # pairs matched at once; unless it is set, a GPU backend gets more
+    workers: PositiveInt = 1  # pairs matched at once; unless it is set, it suits the backend
     queue: NonNegativeInt = 8  # uploaded pairs that may wait
     uploads: PositiveInt = 64  # requests that may be uploading at once
     upload_seconds: PositiveFloat = 120  # for a whole body

@@ -85,9 +85,10 @@ class Canvas(nn.Module):
 
     @full_precision
     def pull(self, values: Tensor, flow: Tensor) -> Tensor:
-        at = self.uv + flow * self.uv_per_pixel
+        # The same as border padding, which is several times slower in ONNX Runtime.
+        at = torch.minimum(torch.maximum(self.uv + flow * self.uv_per_pixel, self.uv[0, 0]), self.uv[-1, -1])
         maps = channels_first(values.float())
-        return channels_last(functional.grid_sample(maps, at, padding_mode="border", align_corners=False))
+        return channels_last(functional.grid_sample(maps, at, align_corners=False))
 
 
 class RelativeBrightness(nn.Module):

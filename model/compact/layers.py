@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sccm.model.chart import channels_first, channels_last, wrap
+from sccm.model.chart import channels_first, channels_last
 
 
 def _through(convs: nn.ModuleList, maps: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ class RingConvs(ResidualConvs):
         self.margin = sum(dilations)
 
     def forward(self, values: Tensor) -> Tensor:
-        wrapped = channels_last(wrap(channels_first(values), self.margin))
+        wrapped = torch.cat([values[:, :, -self.margin :], values, values[:, :, : self.margin]], 2)
         return super().forward(wrapped)[:, :, self.margin : -self.margin]
 
 

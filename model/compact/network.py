@@ -113,9 +113,8 @@ class CompactNetwork(Network):
         context = self.hand_down(assignment.tokens).unflatten(1, (self.decoder.rows, -1))
         hidden = self.fuse(join(detail, _doubled(context)))
         descriptors = unit(self.describe(hidden).float()).flatten(1, 2)
-        volume = Volume(
-            descriptors, descriptors.detach() @ chart.swap_sides(descriptors.detach()).transpose(1, 2)
-        )
+        of_a, of_b = descriptors.detach().chunk(2)
+        volume = Volume(descriptors, of_a @ of_b.transpose(1, 2))
 
         base, warp, certainty = self._start(coarse.warp.detach(), coarse.certainty, coarse.heading)
         refinements = []

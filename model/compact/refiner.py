@@ -48,13 +48,21 @@ class _QueryGradient(torch.autograd.Function):
 
 class Volume(NamedTuple):
     descriptors: Tensor  # (2B, N, C)
-    cosines: Tensor  # (2B, N, N) with the other picture's, without gradient
+    cosines: Tensor  # (B, N, N) of A's with B's, without gradient
+
+    def _at(self, index: Tensor) -> Tensor:
+        """One table serves both directions: A's cells read along its rows, and B's along its columns."""
+        pairs, count = len(index) // 2, index.shape[1]
+        cells = torch.arange(count, device=index.device)[:, None]
+        firsts = torch.arange(pairs, device=index.device)[:, None, None] * count**2
+        flat = torch.cat([index[:pairs] + (firsts + cells * count), index[pairs:] * count + (firsts + cells)])
+        return self.cosines.flatten().index_select(0, flat.flatten()).reshape(index.shape).float()
 
     def read(self, index: Tensor) -> Tensor:
         if not self.descriptors.requires_grad:
-            return self.cosines.gather(2, index).float()
+            return self._at(index)
         index = index.clamp(0, self.cosines.shape[2] - 1)  # a diverged run must reach its non-finite loss
-        found = self.cosines.gather(2, index).float()
+        found = self._at(index)
         return cast(Tensor, _QueryGradient.apply(self.descriptors, index, found))  # type: ignore[no-untyped-call]
 
 

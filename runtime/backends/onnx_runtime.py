@@ -27,7 +27,7 @@ class OnnxRuntimeBackend:
         threads = threads or usable_cores()
         self._sessions = {graph: self._session(graph, threads) for graph in self.spec.graphs}
         self.halves = name == "cpu" and threads > 1 and bool(self.spec.align_rows)
-        in_twos = ("encode", f"align{self.spec.align_rows[0]}") if self.halves else ()
+        in_twos = ("encode", "match", f"align{self.spec.align_rows[0]}") if self.halves else ()
         self._narrow = self._sessions | {graph: self._session(graph, threads // 2) for graph in in_twos}
 
     def _session(self, graph: str, threads: int) -> Any:
