@@ -11,8 +11,8 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -c re
 NO_RUNTIME := $(BIN)/pip uninstall --quiet --yes onnxruntime onnxruntime-gpu
 MODEL_FLAG := $(if $(MODEL),--model "$(MODEL)")
 DECLARED := pyproject.toml lite/setup.py $(wildcard requirements/*.txt)
-# OpenVINO is chosen only on x86 processors with bf16.
-FAST_CPU := $(if $(shell grep -m1 -os avx512_bf16 /proc/cpuinfo),[openvino])
+# OpenVINO is used only on x86 processors.
+FAST_CPU := $(if $(filter x86_64,$(shell uname -m)),[openvino])
 # The shipped model and any export run without torch. Another checkpoint needs it, and so does an fp16 ONNX file.
 FOR_MODEL := .venv/$(if $(filter-out %.onnx %.engine,$(lastword $(MODEL))),.whole,.base)
 FOR_ONNX := $(if $(filter fp32,$(PRECISION)),$(FOR_MODEL),.venv/.whole)

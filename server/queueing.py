@@ -41,7 +41,9 @@ class WorkQueue:
         """
         if "workers" not in self._settings.model_fields_set:
             on_gpu = backend in ("tensorrt", "cuda")
-            while self.workers < (min(max(usable_cores(), 2), MOST_GPU_WORKERS) if on_gpu else min(usable_cores(), 2)):
+            while self.workers < (
+                min(max(usable_cores(), 2), MOST_GPU_WORKERS) if on_gpu else min(usable_cores(), 2)
+            ):
                 self.workers += 1
                 self._free.release()
 

@@ -13,6 +13,7 @@ import httpx
 import pytest
 from helpers import encoded, running, sample, wait_until
 
+from sccm.base.machine import usable_cores
 from sccm.benchmarks.local_server import CONTENT_TYPE, multipart
 from sccm.runtime.pipeline import Pipeline
 from sccm.runtime.reading import decoding
@@ -75,9 +76,11 @@ def start(matcher):
     held = Held(matcher.pipeline.backend)
     with contextlib.ExitStack() as stack:
 
-        def serve(running_on="cpu", **settings):
+        def serve(running_on=None, **settings):
+            """Unless a backend is named, one pair is matched at a time."""
+            settings = settings if running_on else {"workers": 1} | settings
             app = create_app(
-                Settings(**settings), Loaded(Pipeline(held), matcher.info | {"backend": running_on})
+                Settings(**settings), Loaded(Pipeline(held), matcher.info | {"backend": running_on or "cpu"})
             )
             return Service(stack.enter_context(running(app)), held, app)
 
@@ -96,9 +99,12 @@ def test_a_full_queue_answers_503_while_probes_answer(start):
     assert [reply(each)[0] for each in admitted] == [200, 200]
 
 
-@pytest.mark.parametrize(("settings", "at_once"), [({}, 2), ({"workers": 1}, 1)])
-def test_a_gpu_is_fed_two_pairs_at_once_unless_told_otherwise(start, settings, at_once):
-    service = start("tensorrt", **settings)
+@pytest.mark.parametrize(
+    ("backend", "settings", "at_once"),
+    [("tensorrt", {}, 2), ("tensorrt", {"workers": 1}, 1), ("cpu", {}, min(usable_cores(), 2))],
+)
+def test_two_pairs_are_matched_at_once_unless_told_otherwise(start, backend, settings, at_once):
+    service = start(backend, **settings)
     admitted = [service.begin(BODY) for _ in range(2)]
     service.wait_for("sccm_queue_depth 2")
     wait_until(lambda: len(service.held.graphs) >= at_once)

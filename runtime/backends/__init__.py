@@ -13,7 +13,7 @@ NAMES = ("auto", "tensorrt", "cuda", "openvino", "cpu")
 log = logging.getLogger("sccm")
 
 
-def _open(export: Export, name: str, threads: int | None, asked: bool = True) -> Backend:
+def _open(export: Export, name: str, threads: int | None) -> Backend:
     if (name == "tensorrt") != (export.path.suffix == ENGINE):
         wanted = "an .engine made by 'sccm export trt'" if name == "tensorrt" else "an .onnx export"
         raise ModelError(f"The {name} backend runs {wanted}, not {export.path}.")
@@ -24,7 +24,7 @@ def _open(export: Export, name: str, threads: int | None, asked: bool = True) ->
     if name == "openvino":
         from sccm.runtime.backends.openvino import OpenVINOBackend
 
-        return OpenVINOBackend(export, threads, only_bf16=not asked)
+        return OpenVINOBackend(export, threads)
     from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 
     return OnnxRuntimeBackend(export, name, threads)
@@ -48,7 +48,7 @@ def passing_over(name: str) -> Iterator[None]:
 
 def open_on_cpu(export: Export, threads: int | None = None) -> Backend:
     try:
-        return _open(export, "openvino", threads, asked=False)
+        return _open(export, "openvino", threads)
     except (UnavailableError, ModelError) as error:
         log.debug("Not using openvino: %s", error)
     return _open(export, "cpu", threads)

@@ -48,7 +48,9 @@ def _index_of_largest(ops: Any, values: Any, like: Any) -> Any:
     """Along the last axis. Two reductions take a tenth of the time of the plugin's TopK."""
     count = list(values.get_shape())[-1]
     is_largest = ops.convert(ops.equal(values, ops.reduce_max(values, [-1], True)), "f32")
-    from_the_end = ops.reduce_max(ops.multiply(is_largest, np.arange(count, dtype="f4")[::-1].copy()), [-1], True)
+    from_the_end = ops.reduce_max(
+        ops.multiply(is_largest, np.arange(count, dtype="f4")[::-1].copy()), [-1], True
+    )
     return ops.convert(ops.subtract(np.float32(count - 1), from_the_end), like.get_element_type())
 
 
@@ -69,7 +71,9 @@ def _transposed_as_rows(ops: Any, node: Any, order: list[int]) -> Any:
     values = node.input_value(0)
     batch, *sides = values.get_shape()
     flat = [batch, sides[0], -1] if order == TO_CHANNELS_LAST else [batch, -1, sides[2]]
-    return ops.reshape(ops.transpose(ops.reshape(values, flat, False), [0, 2, 1]), list(node.get_output_shape(0)), False)
+    return ops.reshape(
+        ops.transpose(ops.reshape(values, flat, False), [0, 2, 1]), list(node.get_output_shape(0)), False
+    )
 
 
 def replace_slow_operators(openvino: Any, model: Any) -> None:
@@ -102,18 +106,25 @@ def _low_nodes(nodes: list[Any]) -> set[str]:
     """The heavy layers, what follows them at once, and what only moves values on their way to one."""
     low, names = set[str](), {node.get_name() for node in nodes}
     for node in nodes:
-        kind, sources = node.get_type_name(), {port.get_source_output().get_node().get_name() for port in _data_ports(node)}
+        kind, sources = (
+            node.get_type_name(),
+            {port.get_source_output().get_node().get_name() for port in _data_ports(node)},
+        )
         follows = kind in _FOLLOWING | _MOVING and low.issuperset(sources & names)
         # With its bias in bf16 too, a whole attention becomes one kernel.
         is_biased_attention = (
-            kind == "Add" and _source(node).get_name() in low and [it.get_type_name() for it in _consumers(node)] == ["Softmax"]
+            kind == "Add"
+            and _source(node).get_name() in low
+            and [it.get_type_name() for it in _consumers(node)] == ["Softmax"]
         )
         if _is_heavy(node) or follows or is_biased_attention:
             low.add(node.get_name())
     for node in reversed(nodes):
-        if node.get_type_name() in _MOVING | {"Concat"} and all(it.get_name() in low for it in _consumers(node)):
-            if node.get_output_element_type(0).is_real():
-                low.add(node.get_name())
+        moves_values = (
+            node.get_type_name() in _MOVING | {"Concat"} and node.get_output_element_type(0).is_real()
+        )
+        if moves_values and all(it.get_name() in low for it in _consumers(node)):
+            low.add(node.get_name())
     return low
 
 

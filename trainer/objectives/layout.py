@@ -63,6 +63,8 @@ def _stretch(rng: Generator) -> Array:
     """Of the world: other proportions, a mirror image, and now and then walls that are not square."""
     matrix = np.diag([*np.exp(rng.normal(0, 0.16, 2) + rng.normal(0, 0.08)) * [rng.choice([1, -1]), 1], 1])
     matrix[0, 1] = rng.normal(0, 0.25) * (rng.random() < 0.08)
+    if rng.random() < 0.15:  # few rendered corridors and halls are as long as real ones
+        matrix[rng.integers(2)] *= rng.uniform(1.3, 2)
     return matrix
 
 
