@@ -77,14 +77,14 @@ def _varied(rng: Generator, cells: list[Polygon], fixed: int) -> list[Polygon]:
         if len(cells) > 4 and _is_simple(merged) and len(merged.exterior.coords) < 10:
             cells[a] = merged
             del cells[b]
-    for at in range(fixed, len(cells)):
-        if cells[at].area > 8 and rng.random() < 0.35:
-            x, y = cells[at].exterior.coords[int(rng.integers(4))]
+    for number in range(fixed, len(cells)):
+        if cells[number].area > 8 and rng.random() < 0.35:
+            x, y = cells[number].exterior.coords[int(rng.integers(4))]
             wide, deep = rng.uniform(0.3, [1.6, 0.9])[:: rng.choice([1, -1])].round(1)
             slanted = Polygon([(x - 1.1, y), (x, y - 1.1), (x + 1.1, y), (x, y + 1.1)])
             cut = slanted if rng.random() < 0.25 else box(x - wide, y - deep, x + wide, y + deep)
-            if _is_simple(rest := cells[at].difference(cut)):
-                cells[at] = rest
+            if _is_simple(rest := cells[number].difference(cut)):
+                cells[number] = rest
     return cells
 
 
