@@ -67,10 +67,8 @@ def _to_truth(found: list[Pose], true: list[Pose]) -> tuple[complex, complex]:
 
 def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Scores:
     """Each true room that holds a view is compared with the drawn room of that view. One that is not drawn scores 0."""
-    numbers, drawn = (
-        {view.image.name: at for at, view in enumerate(scene.views)},
-        dict[int, shapely.Polygon](),
-    )
+    numbers = {view.image.name: at for at, view in enumerate(scene.views)}
+    drawn = dict[int, shapely.Polygon]()
     doors = defaultdict[int, list[complex]](list)
     for floor in json.loads((project.path / "plan.json").read_bytes())["floors"]:
         turn, shift = _to_truth(

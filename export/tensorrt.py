@@ -41,9 +41,8 @@ def parse(tensorrt: TensorRT, graph: Path) -> Parsed:
 def _build(tensorrt: TensorRT, graph: Path, precision: str) -> bytes:
     parsed, timings = parse(tensorrt, graph), cache_folder() / "tensorrt-timings.cache"
     config, times_kernels = parsed.builder.create_builder_config(), tensorrt.edition == "datacentre"
-    config.clear_flag(
-        tensorrt.trt.BuilderFlag.TF32
-    )  # it would round coordinates to 10 bits in matrix products
+    # TF32 would round coordinates to 10 bits in matrix products.
+    config.clear_flag(tensorrt.trt.BuilderFlag.TF32)
     for known in (timings.read_bytes() if timings.exists() else b"", b"") if times_kernels else ():
         cache = config.create_timing_cache(known)
         if cache is not None and config.set_timing_cache(cache, ignore_mismatch=False):

@@ -31,10 +31,8 @@ def distances_to(segments: Array, ways: Array) -> Array:
     start, step = segments[:, 0], segments[:, 1] - segments[:, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         crossing = (ways.conj()[:, None] * step).imag
-        distance, along = (
-            (start.conj() * step).imag / crossing,
-            (start.conj() * ways[:, None]).imag / crossing,
-        )
+        distance = (start.conj() * step).imag / crossing
+        along = (start.conj() * ways[:, None]).imag / crossing
     return np.where((distance > 0) & (along >= 0) & (along <= 1), distance, np.inf)
 
 

@@ -150,10 +150,8 @@ def fit_translation(rotations: Sequence[Array], rays_a: Array, rays_b: Array, de
 
 def _fit_essential(rays_a: Array, rays_b: Array, degrees: float, seed: int) -> Motion | None:
     size = (_WIDTH, _WIDTH // 2)
-    camera, (pixels_a, pixels_b) = (
-        colmap.camera(*size),
-        (colmap.pixels_of(rays[:800], *size) for rays in (rays_a, rays_b)),
-    )
+    camera = colmap.camera(*size)
+    (pixels_a, pixels_b) = (colmap.pixels_of(rays[:800], *size) for rays in (rays_a, rays_b))
     options = pycolmap.RANSACOptions(
         max_error=degrees * _WIDTH / 360 / 2**0.5,  # Sampson's error shares the miss between the two rays
         random_seed=seed % 2**31,

@@ -25,10 +25,8 @@ def shading_difference(grey_a: Array, grey_b: Array, inverse_depth: Array, motio
     """By what share broad patches of A are lighter or darker in B, once exposure and gamma are fitted away."""
     if (known := np.isfinite(inverse_depth)).sum() < MIN_CELLS:
         return None
-    a, b = (
-        _with_contrast(grey_a),
-        look(_with_contrast(grey_b), seen_from(np.nan_to_num(inverse_depth), motion)[0]),
-    )
+    a = _with_contrast(grey_a)
+    b = look(_with_contrast(grey_b), seen_from(np.nan_to_num(inverse_depth), motion)[0])
     weights = row_areas(len(known))[:, None] * known / (1 + ((a[..., 1] + b[..., 1]) / PLAIN) ** 2)
     terms, misses = np.dstack([a[..., 0], np.ones(known.shape)]), np.zeros(known.shape)
     for _ in range(3):

@@ -72,10 +72,8 @@ def write_comparison(path: Path, project: Project, location: Location, old: Pano
     new, (width, height) = location.picture, location.picture.size
     if new.pinhole:
         shape = HEIGHT, round(HEIGHT * width / height)
-        rays, shown = (
-            new.to_rays((np.moveaxis(np.indices(shape)[::-1], 0, -1) + 0.5) * height / HEIGHT),
-            resize(new.pinhole.pixels, *shape),
-        )
+        rays = new.to_rays((np.moveaxis(np.indices(shape)[::-1], 0, -1) + 0.5) * height / HEIGHT)
+        shown = resize(new.pinhole.pixels, *shape)
     else:
         rays, shown = ray_grid(HEIGHT, 2 * HEIGHT), resize(new.pixels, HEIGHT)
     plan, gap = np.asarray(_plan(project, location)), np.full((HEIGHT, 8, 3), 255, np.uint8)

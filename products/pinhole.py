@@ -35,10 +35,8 @@ class Face(NamedTuple):
 
 def _painted_over(pixels: Array, valid: Array) -> Array:
     """With what is masked replaced by the colours around it, since most trainers read no masks."""
-    small, known = (
-        resize(pixels, 128),
-        cv2.erode(resize(valid * np.uint8(255), 128), np.ones((3, 3), np.uint8)),
-    )
+    small = resize(pixels, 128)
+    known = cv2.erode(resize(valid * np.uint8(255), 128), np.ones((3, 3), np.uint8))
     smooth = resize(
         cv2.blur(cv2.inpaint(small, (known < 255).view(np.uint8), 3, cv2.INPAINT_TELEA), (5, 5)), len(pixels)
     )
@@ -138,9 +136,8 @@ def write_pinhole(reconstruction: Reconstruction, points: Array, colours: Array,
     model = _model(reconstruction, faces)
     for place in ("sparse/0", "sparse"):  # OpenMVS looks only in the second
         write_model(model, folder / place)
-    write_ply(
-        folder / "sparse/0/points3D.ply", points, colours, normals=True
-    )  # which 3DGS prefers to the model's
+    # 3DGS prefers these points to the model's.
+    write_ply(folder / "sparse/0/points3D.ply", points, colours, normals=True)
     write_ply(folder / "points.ply", points @ Z_UP.T, colours)
     about = {
         "camera_model": "OPENCV",

@@ -65,10 +65,8 @@ def by_gps(reconstruction: Reconstruction) -> Reconstruction | None:
     noise = max(np.linalg.norm(factor * places - fixes) / np.sqrt(2 * len(fixes) - 4), LEAST_NOISE)
     if not noise < LOOSEST_GPS * np.linalg.norm(factor * places):
         return None
-    scale, turn = (
-        abs(factor) if reconstruction.scale == "none" else 1.0,
-        rigid.yaw(-np.angle(factor, deg=True)),
-    )
+    scale = abs(factor) if reconstruction.scale == "none" else 1.0
+    turn = rigid.yaw(-np.angle(factor, deg=True))
     latitude, longitude = to_degrees(np.array([[anchor.real, 0, anchor.imag]]), tuple(middle))[0].tolist()
     shift = -scale * turn @ [centre.real, 0, centre.imag]
     kind = "gps" if reconstruction.scale == "none" else reconstruction.scale

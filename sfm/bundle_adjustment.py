@@ -51,10 +51,8 @@ def _triangulated(
     by_view = np.argsort(tracks[:, 1], kind="stable")
     for rows in np.split(by_view, np.flatnonzero(np.diff(tracks[by_view, 1])) + 1):
         view = tracks[rows[0], 1]
-        ways[rows], centres[rows] = (
-            features[view].keypoints[tracks[rows, 2]] @ poses[view].rotation,
-            poses[view].centre,
-        )
+        ways[rows] = features[view].keypoints[tracks[rows, 2]] @ poses[view].rotation
+        centres[rows] = poses[view].centre
     _, firsts, track = np.unique(tracks[:, 0], return_index=True, return_inverse=True)
     across, weights = np.eye(3) - ways[:, :, None] * ways[:, None], np.ones(len(tracks))
     for _ in range(3):

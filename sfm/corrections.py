@@ -45,9 +45,8 @@ class KnownLength(_Strict):
 
 class Corrections(_Strict):
     links: list[dict[str, Any]] = Field(default_factory=list, max_length=100_000)
-    names: dict[str, Annotated[str, Field(max_length=200)]] = Field(
-        default_factory=dict
-    )  # of rooms, by picture
+    # Each room's name, by a picture taken in it.
+    names: dict[str, Annotated[str, Field(max_length=200)]] = Field(default_factory=dict)
     corners: list[MovedCorner] = Field(default_factory=list, max_length=10_000)
     length: KnownLength | None = None
     opening_view: str | None = None

@@ -84,10 +84,8 @@ def describe(view: View) -> Array:
 def describe_sectors(view: View) -> Array:
     """The same for each of `SECTORS` headings, about as wide as a photograph; for a photograph, of all of it."""
     responses = _responses(view)
-    rays, ways = (
-        ray_grid(*responses.shape[:2]),
-        to_rays(np.c_[np.arange(SECTORS) * 2 / SECTORS, np.zeros(SECTORS)]),
-    )
+    rays = ray_grid(*responses.shape[:2])
+    ways = to_rays(np.c_[np.arange(SECTORS) * 2 / SECTORS, np.zeros(SECTORS)])
     weights = (
         view.valid(len(rays))[..., None] if view.panorama.pinhole else (rays @ ways.T - 0.75).clip(0, 0.12)
     )

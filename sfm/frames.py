@@ -36,10 +36,8 @@ def _similarity(ours: list[Pose], theirs: list[Pose]) -> tuple[float, Array, Arr
     rotation = turns.mean(weights).as_matrix()
     if degrees_between(rotation @ DOWN, DOWN) > SAME_DOWN_DEGREES:
         rotation = rigid.levelling(rotation @ DOWN) @ rotation
-    source, target = (
-        np.array([pose.centre for pose in ours]) @ rotation.T,
-        np.array([pose.centre for pose in theirs]),
-    )
+    source = np.array([pose.centre for pose in ours]) @ rotation.T
+    target = np.array([pose.centre for pose in theirs])
     for _ in range(6):
         middles = [np.average(part, 0, weights) for part in (source, target)]
         x, y = source - middles[0], target - middles[1]

@@ -120,10 +120,8 @@ class Localiser:
     def _retrieve(self, query: View) -> list[int]:
         """By the descriptors of sectors, and then by a coarse pass over the best."""
         likeness = (self._sectors @ unit(describe_sectors(query) - self._mean).T).max(1).mean(1)
-        best, watch = (
-            np.argsort(-likeness)[: RETRIEVED if query.panorama.pinhole else MOST_MATCHED + 1].tolist(),
-            Stopwatch(),
-        )
+        best = np.argsort(-likeness)[: RETRIEVED if query.panorama.pinhole else MOST_MATCHED + 1].tolist()
+        watch = Stopwatch()
 
         def support(number: int) -> float:
             view = self._view(number)
@@ -167,22 +165,18 @@ class Localiser:
         if len(points) < LEAST_INLIERS:
             return None
         (width, height), lens = picture.size, picture.pinhole
-        camera, estimating, refining = (
-            colmap.camera(_WIDTH, _WIDTH // 2),
-            pycolmap.AbsolutePoseEstimationOptions(),
-            pycolmap.AbsolutePoseRefinementOptions(),
-        )
+        camera = colmap.camera(_WIDTH, _WIDTH // 2)
+        estimating = pycolmap.AbsolutePoseEstimationOptions()
+        refining = pycolmap.AbsolutePoseRefinementOptions()
         if lens:
             camera = pycolmap.Camera(
                 model="SIMPLE_PINHOLE", width=width, height=height, params=[lens.focal, width / 2, height / 2]
             )
             estimating.estimate_focal_length = refining.refine_focal_length = not lens.is_known
         reach = np.radians(INLIER_DEGREES) * (lens.focal if lens else _WIDTH / 2 / np.pi)
-        estimating.ransac.max_error, estimating.ransac.random_seed, estimating.ransac.max_num_trials = (
-            reach,
-            0,
-            3000,
-        )
+        estimating.ransac.max_error = reach
+        estimating.ransac.random_seed = 0
+        estimating.ransac.max_num_trials = 3000
         refining.loss_function_scale = reach / 4
         answer = pycolmap.estimate_and_refine_absolute_pose(pixels, points, camera, estimating, refining)
         if (
@@ -200,10 +194,8 @@ class Localiser:
                 for part, each in zip(parts, seen, strict=True)
             ]
         )
-        nearest, pose = (
-            self._views[seen[int(np.argmax([part.sum() for part in parts]))].view],
-            answer["cam_from_world"],
-        )
+        nearest = self._views[seen[int(np.argmax([part.sum() for part in parts]))].view]
+        pose = answer["cam_from_world"]
         picture = with_focal(picture, float(camera.params[0])) if lens and not lens.is_known else picture
         motion = pose.rotation.matrix(), np.array(pose.translation)
         return Location(

@@ -72,10 +72,8 @@ def build_graph(
     asked: Sequence[Link],
 ) -> ViewGraph:
     """Later findings about a pair replace earlier ones. `asked` are the user's links and listed pairs."""
-    found, group_of = (
-        dict[frozenset[str], GraphEdge](),
-        {view: group for group in groups for view in group.poses},
-    )
+    found = dict[frozenset[str], GraphEdge]()
+    group_of = {view: group for group in groups for view in group.poses}
 
     def note(a: str, b: str, origin: Origin, state: State, reason: str, chance: float = 0.0) -> None:
         found[frozenset((a, b))] = GraphEdge(a, b, origin, state, reason, chance)

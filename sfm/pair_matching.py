@@ -42,9 +42,8 @@ FOR_TRACKS = Effort(
 )
 THOROUGH = Effort(least_score=0.2)
 PackedFeatures = tuple[str, bytes]  # a key and what it stands for
-Job = (
-    tuple[PackedFeatures, PackedFeatures] | tuple[PackedFeatures, PackedFeatures, bool]
-)  # the arguments of `PairMatcher.match`
+# The arguments of `PairMatcher.match`.
+Job = tuple[PackedFeatures, PackedFeatures] | tuple[PackedFeatures, PackedFeatures, bool]
 
 
 @dataclass(frozen=True)

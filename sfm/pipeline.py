@@ -103,10 +103,8 @@ def run(
         (part for part in parts if part.has_extent), key=lambda part: (-len(part.poses), min(part.poses))
     )
     source: Scale = "known_length" if corrections.length else "camera_height"
-    groups, alone = (
-        in_final_frames(groups, earlier, metres, source),
-        [part for part in parts if not part.has_extent],
-    )
+    groups = in_final_frames(groups, earlier, metres, source)
+    alone = [part for part in parts if not part.has_extent]
 
     if options.mapping:
         outcomes.note_groups(report, images, groups, links)

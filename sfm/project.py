@@ -85,10 +85,8 @@ class Project:
         }
 
     def _view(self, name: str, group: int, pose: dict[str, Any]) -> ProjectView:
-        picture, motion = (
-            self.about["pictures"][name],
-            (np.array(pose["rotation"]), np.array(pose["translation"])),
-        )
+        picture = self.about["pictures"][name]
+        motion = (np.array(pose["rotation"]), np.array(pose["translation"]))
         frame = (picture["size"][0], picture["size"][1]), Placement(*picture["placement"])
         return ProjectView(name, group, *motion, *frame, picture["sha256"], picture["key"])
 

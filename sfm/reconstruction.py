@@ -28,9 +28,8 @@ class Reconstruction:
     origin: tuple[float, float] | None = None  # latitude and longitude; x is then east, and z north
     camera_height: float | None = None  # over the floor, in the world's unit
     layouts: dict[int, Layout] = field(default_factory=dict)  # of all its views, or of none
-    joins: dict[tuple[int, int], float] = field(
-        default_factory=dict
-    )  # the other pairs that hold it, likewise
+    # The other pairs that hold it, likewise.
+    joins: dict[tuple[int, int], float] = field(default_factory=dict)
 
     @functools.cached_property
     def poses(self) -> dict[int, Pose]:

@@ -44,10 +44,9 @@ class _Registrar:
             self.partners[b].append(a)
         steps = sum(abs(edge.a - edge.b) == 1 and weights[edge] > LEADS[-2] for edge in self.edges)
         self.in_order = steps >= IN_ORDER * (count - 1)
-        self.reach, self.by_floor = (
-            count,
-            False,
-        )  # how far apart in order the views of an edge with a vote are
+        # How far apart in order the views of an edge with a vote are.
+        self.reach = count
+        self.by_floor = False
 
     def _votes(self, edge: Edge) -> bool:
         return abs(edge.a - edge.b) <= self.reach

@@ -18,20 +18,18 @@ from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.room_pairs import Candidate
 
-LEAST_LOG_ODDS, MOST_LOG_ODDS = -4.0, 6.0  # a lesser step proposes nothing, and none is trusted further
-CHANCE_LOG_ODDS, ECHO = (
-    -4.0,
-    0.6,
-)  # of a step that says nothing; and each further step's worth, since they err alike
+LEAST_LOG_ODDS = -4.0  # a lesser step proposes nothing
+MOST_LOG_ODDS = 6.0  # no step is trusted further
+CHANCE_LOG_ODDS = -4.0  # of a step that says nothing
+REPEAT_WEIGHT = 0.6  # of each further step that agrees, since they err alike
 COLLISION = 6.0  # against a place at which one room covers another
 NO_PLACE = -1.0  # the log odds that two components do not touch, which those of one shoot mostly do
 LEAST_CHANCE, PROVEN = 0.5, 0.95
 USUAL_VIEWS = 12  # in the homes that the steps' odds were fitted on
-LINKED, FORCED = (
-    5.0,
-    0.0,
-)  # what a user's link adds to its steps; and the least log odds of one with a bearing
-MOST_TRIED, ROUGHLY = 40, 4.0  # steps between two clusters; and the way over which errors make no rival
+LINKED = 5.0  # what a user's link adds to the log odds of its steps
+FORCED = 0.0  # the least log odds of a link with a bearing
+MOST_TRIED = 40  # steps between two clusters
+ROUGHLY = 4.0  # a step that misses by what adds up over this distance is no rival
 STOREY = 1.9  # camera heights
 MARGIN = 0.15  # by which an outline may stray beyond its walls
 
@@ -141,7 +139,7 @@ class RoomMerger:
                 best.setdefault((other.a, other.b, other.origin == "matched"), other)
         first, *rest = sorted((min(it.step.log_odds, MOST_LOG_ODDS) for it in best.values()), reverse=True)
         support = first + sum(
-            max(odds - CHANCE_LOG_ODDS, 0) * ECHO ** (rank + 1) for rank, odds in enumerate(rest)
+            max(odds - CHANCE_LOG_ODDS, 0) * REPEAT_WEIGHT ** (rank + 1) for rank, odds in enumerate(rest)
         )
         priors = sorted(
             {(it.a, it.b): self._prior(it) for it in sorted(best.values(), key=self._prior)}.values()

@@ -26,10 +26,8 @@ from sccm.sfm.view_graph import Origin
 from sccm.sfm.workers import WorkerPool
 from sccm.sfm.workspace import digest
 
-PARTNERS, FEW_VIEWS = (
-    16,
-    40,
-)  # with more views, each is tried against those most alike and those next in order
+FEW_VIEWS = 40  # with more, each view is tried only against its partners and those next in order
+PARTNERS = 16  # the views most like it
 LEAST_CELLS = 12
 DISPUTED = 0.85  # the confidence of an edge that registration refuses only if others deny it
 
@@ -154,10 +152,8 @@ def find_candidates(
     pool: WorkerPool,
 ) -> list[Candidate]:
     """Components whose confident matches contradict each other look alike, and only the user may join those."""
-    images, label = (
-        parts[0].images,
-        {view: number for number, part in enumerate(parts) for view in part.poses},
-    )
+    images = parts[0].images
+    label = {view: number for number, part in enumerate(parts) for view in part.poses}
     layouts = {view: layout for part in parts for view, layout in part.layouts.items()}
 
     def between(a: int, b: int) -> frozenset[int]:

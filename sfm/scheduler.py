@@ -46,10 +46,8 @@ class PairScheduler:
 
     def _reverse_matches(self, registration: Registration, edges: list[Edge], label: list[int]) -> Pairs:
         """At what might merge two components, and at the edges whose depths would then be compared."""
-        wanted, earned = (
-            {(a, b) for a, b in self.pairs if b == a + 1 and label[a] != label[b]},
-            Counter[int](),
-        )
+        wanted = {(a, b) for a, b in self.pairs if b == a + 1 and label[a] != label[b]}
+        earned = Counter[int]()
         for edge in sorted(edges, key=lambda edge: -edge.confidence):
             promises = label[edge.a] != label[edge.b] and edge.confidence > PROMISING
             if promises and max(earned[edge.a], earned[edge.b]) < RETRIES_A_VIEW:
@@ -68,10 +66,8 @@ class PairScheduler:
         degrees = Counter(view for edge in registration.edges for view in (edge.a, edge.b))
         around = dict[int, list[int]]()
         for component in registration.components:
-            views, centres = (
-                np.array(list(component.poses)),
-                [pose.centre for pose in component.averaged_poses().values()],
-            )
+            views = np.array(list(component.poses))
+            centres = [pose.centre for pose in component.averaged_poses().values()]
             nearest = KDTree(centres).query(centres, min(neighbours + 1, len(views)))[1]
             around |= dict(zip(views.tolist(), views[nearest].tolist(), strict=True))
         asked = self.pairs

@@ -112,11 +112,9 @@ def refine_tracks(
     for (a, b, geometry), start, end in zip(geometries, bounds, bounds[1:], strict=False):
         if start < end:
             chosen = np.sort(start + np.argsort(-merit[start:end])[:MOST_A_PAIR])
-            first, second, new = (
-                seen.source[chosen] - starts[a],
-                seen.target[chosen] - starts[b],
-                ~joined[chosen],
-            )
+            first = seen.source[chosen] - starts[a]
+            second = seen.target[chosen] - starts[b]
+            new = ~joined[chosen]
             second[new] = sum(map(len, points[b])) + np.arange(new.sum())
             points[b].append(transferred[chosen[new]])
             colours[b].append(features[a].colours[first[new]])

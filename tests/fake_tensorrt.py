@@ -183,10 +183,8 @@ class Runtime:
 
 class Engine:
     def __init__(self, machine, graph):
-        self._machine, self._session = (
-            machine,
-            onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"]),
-        )
+        self._machine = machine
+        self._session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
         self._inputs = [item.name for item in self._session.get_inputs()]
         # Sorted, since nothing promises the order in which an engine lists its tensors.
         tensors = sorted(

@@ -83,11 +83,9 @@ def test_relative_brightness_equals_pooling_and_upsampling():
 
 
 def test_the_volume_s_gradient_is_autograd_s_for_the_queries():
-    descriptors, index, weights = (
-        torch.randn(4, 6, 3, requires_grad=True),
-        torch.randint(6, (4, 6, 5)),
-        torch.randn(5),
-    )
+    descriptors = torch.randn(4, 6, 3, requires_grad=True)
+    index = torch.randint(6, (4, 6, 5))
+    weights = torch.randn(5)
     cosines = descriptors @ chart.swap_sides(descriptors.detach()).transpose(1, 2)
     found, expected = (
         torch.autograd.grad((values * weights).sum(), descriptors)[0]

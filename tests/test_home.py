@@ -56,10 +56,8 @@ def test_rooms_are_joined_through_their_doors_and_none_wrongly(home):
         edge.origin == "voted" for edge in home.project.graph.holding()
     )
     for name in names:
-        ours, true = (
-            views[name].pose.relative_to(views[LIVING[0]].pose),
-            POSES[name].relative_to(POSES[LIVING[0]]),
-        )
+        ours = views[name].pose.relative_to(views[LIVING[0]].pose)
+        true = POSES[name].relative_to(POSES[LIVING[0]])
         assert (
             length(ours.centre - true.centre) < 0.7
             and rigid.rotation_degrees(ours.rotation, true.rotation) < 4
@@ -158,10 +156,8 @@ def test_corrections_stay_text_and_follow_a_new_scale(home, tmp_path):
 
 def test_a_photograph_and_a_panorama_are_located_and_a_stranger_is_not(home, matcher, tmp_path):
     view, before = home.project.views[LIVING[0]], (home.out / "manifest.json").read_bytes()
-    pixels, turn = (
-        np.asarray(Image.open(samples.SHOOT[0].with_name(LIVING[0]))),
-        rigid.tilt(6, 30) @ rigid.yaw(40),
-    )
+    pixels = np.asarray(Image.open(samples.SHOOT[0].with_name(LIVING[0])))
+    turn = rigid.tilt(6, 30) @ rigid.yaw(40)
     for picture, turned in (
         (photograph(pixels, turn, 80), turn),
         (np.roll(pixels, pixels.shape[1] // 4, 1), rigid.yaw(90)),
@@ -181,10 +177,8 @@ def test_a_photograph_and_a_panorama_are_located_and_a_stranger_is_not(home, mat
 
 def test_a_doorway_pair_is_matched_by_a_voted_step_and_an_easy_one_pays_nothing(matcher):
     living, kitchen = samples.SHOOT[3], samples.SHOOT[5]
-    found, true = (
-        matcher.match(living, kitchen, dense=False),
-        POSES[kitchen.name].relative_to(POSES[living.name]),
-    )
+    found = matcher.match(living, kitchen, dense=False)
+    true = POSES[kitchen.name].relative_to(POSES[living.name])
     assert (
         "vote" in found.timings
         and not found.warnings

@@ -100,10 +100,8 @@ def test_a_job_is_made_corrected_added_to_and_deleted(serve, tmp_path):
 
 
 def test_a_job_outlives_its_server_and_its_own_process(tmp_path, export):
-    flags, variables = (
-        ("--model", str(export.path), "--backend", "cpu"),
-        {"SCCM_DATA": str(tmp_path), "SCCM_FREE_MEGABYTES": "1"},
-    )
+    flags = ("--model", str(export.path), "--backend", "cpu")
+    variables = {"SCCM_DATA": str(tmp_path), "SCCM_FREE_MEGABYTES": "1"}
 
     def worker(server):
         children = (

@@ -207,10 +207,8 @@ def test_tracks_of_corners_that_each_picture_found_a_little_elsewhere_become_one
     ]
     geometries = []
     for a, b in itertools.combinations(range(4), 2):
-        transferred, nudged = (
-            carry(keypoints[a], a, b),
-            unit(keypoints[a][:, None] + 1e-5 * tangents_of(keypoints[a])),
-        )
+        transferred = carry(keypoints[a], a, b)
+        nudged = unit(keypoints[a][:, None] + 1e-5 * tangents_of(keypoints[a]))
         transfers = Transfers(
             numbers, transferred, numbers >= 0, (carry(nudged, a, b) - transferred[:, None]) / 1e-5
         )

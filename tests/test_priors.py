@@ -145,10 +145,8 @@ def test_turning_both_pictures_turns_the_assignment(cross, rope, seamless):
 @pytest.mark.parametrize("off", [{"rope": "none"}, {"tpb": False}, {"lac": False}])
 def test_each_prior_can_be_switched_off(off):
     shape = {"width": 16, "heads": 1, "rounds": 1}
-    full, partial = (
-        randomised(CoarseStage(CoarseConfig(**shape), 4)),
-        CoarseStage(CoarseConfig(**shape, **off), 4),
-    )
+    full = randomised(CoarseStage(CoarseConfig(**shape), 4))
+    partial = CoarseStage(CoarseConfig(**shape, **off), 4)
     assert not partial.load_state_dict(full.state_dict(), strict=False).missing_keys
     tokens = torch.randn(2, 32, 16)
     assert (full(tokens).log_p - partial(tokens).log_p).abs().max() > 1e-3

@@ -107,10 +107,8 @@ def test_the_faces_model_reprojects_and_colmap_s_undistorter_takes_it(walk, tmp_
 def test_transforms_json_has_opengl_cameras_in_a_world_with_z_up(walk):
     folder = walk.out / "pinhole"
     content = json.loads((folder / "transforms.json").read_text())
-    cloud, turn = (
-        trimesh.load(folder / content["ply_file_path"]),
-        np.array(content["applied_transform"])[:, :3],
-    )
+    cloud = trimesh.load(folder / content["ply_file_path"])
+    turn = np.array(content["applied_transform"])[:, :3]
     assert np.quantile(cloud.vertices[:, 2], 0.02) == pytest.approx(0, abs=0.15)
     frames = [frame for frame in content["frames"] if frame["file_path"].startswith("images/3_")]
     for frame in frames:

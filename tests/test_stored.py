@@ -94,10 +94,8 @@ def test_a_stored_collection_opens_whole_and_its_outputs_keep_their_keys(export,
     out = shutil.copytree(STORED / "collection", tmp_path / "out")
     keys = next(out.glob("cache/pairs/*/*.npz")).stem.split("-")
     store = Store(out)
-    link, (a, b) = (
-        TwoViewGeometry.unpack(store.read(*keys)),
-        (unpack_features(store.read(key)) for key in keys),
-    )
+    link = TwoViewGeometry.unpack(store.read(*keys))
+    (a, b) = (unpack_features(store.read(key)) for key in keys)
     assert unpack_panorama(store.read(keys[0])).size == (512, 256)
     ties = link.matches[link.inliers]
     assert degrees_between(link.motion.translation, samples.true_motion().translation) < 3
@@ -143,10 +141,8 @@ def test_an_output_folder_of_format_1_opens_and_a_rerun_keeps_its_frame_matches_
         and old.graph.neighbours("a.jpg") == ["b.jpg"]
         and old.depth("a.jpg").any()
     )
-    edge, moved = (
-        old.graph.between("a.jpg", "b.jpg"),
-        old.views["b.jpg"].pose.relative_to(old.views["a.jpg"].pose),
-    )
+    edge = old.graph.between("a.jpg", "b.jpg")
+    moved = old.views["b.jpg"].pose.relative_to(old.views["a.jpg"].pose)
     assert np.allclose(edge.rotation, moved.rotation, atol=0.03) and sorted(tmp_path.rglob("*")) == before
     (out / "tour/pictures/logo.jpg").write_text("mine")
     report = reconstruct(
@@ -183,11 +179,9 @@ def test_a_program_in_the_old_words_still_runs(matcher, tmp_path):
     )
     making, sites = (importlib.import_module(f"sccm.runtime.products.{name}") for name in ("making", "site"))
     entries = [old.catalogue.Entry(path.name, path, None) for path in (samples.A, samples.B)]
-    crew, options, backend = (
-        old.crew.Crew(1, 1),
-        Options(quality="fast", dense=False),
-        matcher.pipeline.backend,
-    )
+    crew = old.crew.Crew(1, 1)
+    options = Options(quality="fast", dense=False)
+    backend = matcher.pipeline.backend
     shelf, _ = old.shelf.read_shelf(
         entries=entries,
         store=Store(tmp_path),

@@ -243,10 +243,8 @@ def test_a_tiny_model_overfits_a_pair(small_dataset):
         "compact", [*TINY, "steps=1", NO_AUGMENTATION, "optimiser={rate: 0.01, warmup_steps: 3}"]
     )
     network = build(config.model)
-    objective, optimiser = (
-        objective_for(network, config.augment),
-        Optimiser(network.trained_parameters(), config.optimiser, False),
-    )
+    objective = objective_for(network, config.augment)
+    optimiser = Optimiser(network.trained_parameters(), config.optimiser, False)
     pairs = TrainingPairs(
         read_splits(small_dataset)[0], config.data, config.augment, 128, objective.prepare, 0
     )

@@ -21,11 +21,9 @@ def test_a_window_is_twice_as_fine_in_its_middle_and_not_mirrored(middle):
 
 @pytest.mark.parametrize("middle", MIDDLES)
 def test_a_window_s_warp_is_pasted_over_the_half_that_it_faces(middle):
-    window, turn, around = (
-        Window.towards(middle, DOWN),
-        rigid.tilt(40, 70),
-        Warp.of_rotation(np.eye(3), 64, 0),
-    )
+    window = Window.towards(middle, DOWN)
+    turn = rigid.tilt(40, 70)
+    around = Warp.of_rotation(np.eye(3), 64, 0)
     inside = Warp((window.rays(128) @ turn.T).astype("f4"), np.ones((128, 256), "f4"))
     pasted, facing = window.pasted(inside, around), rays_of(64) @ middle
     assert degrees_between(pasted.rays, rays_of(64) @ turn.T)[facing > 0.2].max() < 0.1

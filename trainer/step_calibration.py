@@ -65,10 +65,8 @@ def photographed_rooms(backend: Backend, scene: PosedScene, seed: int) -> list[R
 
 def true_steps(scene: PosedScene, layouts: list[Layout]) -> list[Step]:
     """From the first view to each."""
-    plan, upright = (
-        read_floor_plan(scene.folder),
-        [view.pose.turned(it.level) for view, it in zip(scene.views, layouts, strict=True)],
-    )
+    plan = read_floor_plan(scene.folder)
+    upright = [view.pose.turned(it.level) for view, it in zip(scene.views, layouts, strict=True)]
     if plan is None:
         raise InputError(f"{scene.folder} is not a home. Render scenes with --kind home --rows {SHARP_ROWS}.")
     stands = zip(scene.views, plan.view_rooms, strict=True)
@@ -96,11 +94,9 @@ def step_examples(rooms: list[RoomView], truth: list[Step], strangers: list[Room
 
 
 def calibrate_steps(backend: Backend, folders: list[Path]) -> ConfidenceModel:
-    scenes, examples, before = (
-        [scene for folder in folders for scene in read_scenes(folder)],
-        list[Example](),
-        list[RoomView](),
-    )
+    scenes = [scene for folder in folders for scene in read_scenes(folder)]
+    examples = list[Example]()
+    before = list[RoomView]()
     for seed, scene in enumerate(track(scenes, "Voting", len(scenes))):
         rooms = photographed_rooms(backend, scene, seed)
         examples += step_examples(rooms, true_steps(scene, [room.layout for room in rooms]), before)

@@ -29,9 +29,8 @@ Validated = tuple[Array, list[Array]]  # a sum for each score and then their cou
 class Task:
     objective: nn.Module  # gives weighted terms, whose sum is the loss
     examples: Dataset[Example]
-    validate: Callable[
-        [slice, torch.dtype | None], Validated
-    ]  # on one process's share of the held-out examples
+    # On one process's share of the held-out examples.
+    validate: Callable[[slice, torch.dtype | None], Validated]
     score_names: tuple[str, ...]
     best_by: str
 
@@ -68,10 +67,8 @@ def task_for(
         if not network.descriptor.weight.any():
             whiten_descriptors(network, views, count)
         return Task(walls, views, check, layout.SCORES, layout.SCORES[1])
-    objective, pairs = (
-        objective_for(network, config.augment),
-        choose_pairs(held_out, config.data.overlap, count),
-    )
+    objective = objective_for(network, config.augment)
+    pairs = choose_pairs(held_out, config.data.overlap, count)
     return Task(
         objective,
         TrainingPairs(training, config.data, config.augment, objective.rows, objective.prepare, seed),

@@ -78,10 +78,8 @@ class LayoutHead(nn.Module):
         self.attention = nn.Sequential(*(_ColumnAttention(wide, 2 * coarse) for _ in range(ROUNDS)))
         self.column_norm = nn.LayerNorm(wide)
         self.from_columns, self.expand = nn.Linear(wide, coarse * ROW_WIDTH), nn.Linear(ROW_WIDTH, width)
-        self.to_middle, self.at8 = (
-            nn.Linear(width, middle),
-            nn.Linear(4 * TAP_CHANNELS[0] + TAP_CHANNELS[1], middle),
-        )
+        self.to_middle = nn.Linear(width, middle)
+        self.at8 = nn.Linear(4 * TAP_CHANNELS[0] + TAP_CHANNELS[1], middle)
         self.to_fine, self.at4 = nn.Linear(middle, fine), nn.Linear(TAP_CHANNELS[0], fine)
         self.pixels = nn.Conv2d(3, fine, 4, 4)
         self.middle, self.fine = _RingResiduals(middle, (1, 1)), _RingResiduals(fine, (1, 1))

@@ -60,10 +60,8 @@ class Dinov2(nn.Module):
     def __init__(self, config: PaperConfig) -> None:
         super().__init__()
         model, rows = _pretrained(config).requires_grad_(False), config.rows // PATCH
-        self.patches, self.class_token = (
-            model.embeddings.patch_embeddings.projection,
-            model.embeddings.cls_token,
-        )
+        self.patches = model.embeddings.patch_embeddings.projection
+        self.class_token = model.embeddings.cls_token
         self.positions = constant(resize_positions(model.embeddings.position_embeddings, rows, 2 * rows))
         self.layers, self.norm = model.encoder.layer, model.layernorm
         self.eval()

@@ -27,12 +27,10 @@ class PaperNetwork(Network):
 
     def __init__(self, config: PaperConfig, frozen: nn.Module | None = None) -> None:
         super().__init__()
-        self.config, self.rows, width, thin = (
-            config,
-            config.rows // PATCH,
-            config.coarse.width,
-            config.thinning,
-        )
+        self.config = config
+        self.rows = config.rows // PATCH
+        width = config.coarse.width
+        thin = config.thinning
         scales = [scale._replace(channels=max(9, scale.channels // thin)) for scale in SCALES]
         scales[0] = scales[0]._replace(channels=width)
         sources = [config.dinov2_width, *(channels // thin for channels, _ in reversed(VGG_STAGES))]

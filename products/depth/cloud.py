@@ -45,10 +45,8 @@ def _kept_depth(
 ) -> Array:
     """The last run's map, if it was fused from the same views and they have hardly moved."""
     images, poses, path = reconstruction.images, reconstruction.poses, depth_path(reconstruction, view)
-    cache, key = (
-        images.workspace.of("fused"),
-        digest(images.files[view].name, [images.keys[each] for each in (view, *others)]),
-    )
+    cache = images.workspace.of("fused")
+    key = digest(images.files[view].name, [images.keys[each] for each in (view, *others)])
     steps = np.reshape([poses[other].relative_to(poses[view]).centre for other in others], (-1, 3))
     if path.exists() and cache.has(key):
         with np.load(io.BytesIO(cache.read(key))) as noted:

@@ -62,10 +62,8 @@ def _surfaces(
 ) -> Iterator[tuple[str, Array, Array, Image.Image]]:
     """A name, the triangles' corners, their places in the texture from its bottom left, and that texture."""
     left, bottom, right, top = room.polygon.bounds
-    flat, grid = (
-        _triangles(room.polygon)[:, ::-1],
-        left + _ticks(right - left) + 1j * (top - _ticks(top - bottom)[:, None]),
-    )
+    flat = _triangles(room.polygon)[:, ::-1]
+    grid = left + _ticks(right - left) + 1j * (top - _ticks(top - bottom)[:, None])
     shares = (flat - [left, bottom]) / [right - left, top - bottom]
     yield (
         "floor",

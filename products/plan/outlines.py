@@ -119,10 +119,8 @@ def _floor_votes(views: list[PlacedLayout], places: Array) -> Array:
     for view in views:
         local = (places - view.shift) / view.turn
         column = view.layout.column_of(local)
-        beyond, error = (
-            np.abs(local) - np.minimum(view.layout.wall_distance[column], FARTHEST),
-            view.errors[column],
-        )
+        beyond = np.abs(local) - np.minimum(view.layout.wall_distance[column], FARTHEST)
+        error = view.errors[column]
         knows = HIDDEN_WEIGHT + (1 - HIDDEN_WEIGHT) * np.exp(-((beyond.clip(0) / 0.5) ** 2))
         weight = np.where(beyond > 0.8, 0.1, 1) / error**2
         votes, total = votes - weight * knows * np.tanh(beyond / 0.05), total + weight
@@ -166,9 +164,8 @@ def fit_outline(views: list[PlacedLayout], axis: complex) -> Array:
     low, high = (complex(end(points.real), end(points.imag)) for end in (np.min, np.max))
     middle, reach = (low + high) / 2, max((high - low).real, (high - low).imag) / 2 + 0.5
     ticks = (np.arange(100) - 49.5) * reach / 50
-    places = middle + (ticks[:, None] + 1j * ticks).ravel() * np.exp(
-        0.05j
-    )  # askew, so that no row lies along a wall
+    # Askew, so that no row lies along a wall.
+    places = middle + (ticks[:, None] + 1j * ticks).ravel() * np.exp(0.05j)
     votes, (square, oblique) = _floor_votes(views, places) * (reach / 50) ** 2, _lines(views, axis)
     lines = [*square, *oblique]
     costs = (

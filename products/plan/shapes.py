@@ -114,10 +114,8 @@ def _dashes(points: Array) -> list[Array]:
 
 
 def _paint_text(page: Image.Image, text: Text, scale: float) -> None:
-    font, anchor = (
-        font_of(max(1, round(0.92 * text.size * scale))),
-        {"start": "ls", "middle": "ms", "end": "rs"}[text.anchor],
-    )
+    font = font_of(max(1, round(0.92 * text.size * scale)))
+    anchor = {"start": "ls", "middle": "ms", "end": "rs"}[text.anchor]
     left, top, right, bottom = map(int, font.getbbox(plain(text.text), anchor=anchor))
     mask = Image.new("L", (right - left + 2, bottom - top + 2))
     ImageDraw.Draw(mask).text((-left, -top), plain(text.text), 255, font, anchor)

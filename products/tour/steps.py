@@ -56,10 +56,8 @@ def choose_steps(
     """Both ways: those that the user has given, then those in sight, and then what connects the group."""
     poses, stop_of = reconstruction.poses, stop_of or {view: view for view in reconstruction.poses}
     centres = {view: poses[view].centre for view in stop_of.values()}
-    views, depth_of = (
-        list(centres),
-        functools.lru_cache(64)(lambda view: read_filled(reconstruction, view)[1::2, 1::2]),
-    )
+    views = list(centres)
+    depth_of = functools.lru_cache(64)(lambda view: read_filled(reconstruction, view)[1::2, 1::2])
 
     def ordered(pairs: Collection[Pair]) -> set[Pair]:
         ends = ((stop_of[a], stop_of[b]) for a, b in pairs)
@@ -68,10 +66,8 @@ def choose_steps(
     nearest = KDTree([*centres.values()]).query(
         [*centres.values()], range(1, min(CANDIDATES + 1, len(views)) + 1)
     )[1]
-    near, holding = (
-        ordered([(a, views[b]) for a, row in zip(views, nearest, strict=True) for b in row]),
-        ordered([*reconstruction.edges, *reconstruction.joins]),
-    )
+    near = ordered([(a, views[b]) for a, row in zip(views, nearest, strict=True) for b in row])
+    holding = ordered([*reconstruction.edges, *reconstruction.joins])
     steps, islands = {view: list[int]() for view in views}, {view: {view} for view in views}
 
     def is_hidden(view: int, other: int) -> bool:
@@ -92,10 +88,8 @@ def choose_steps(
         for a, b in sorted(
             offered - ordered(forbidden), key=lambda pair: length(centres[pair[0]] - centres[pair[1]]).item()
         ):
-            joins, is_new = (
-                islands[a] is not islands[b],
-                offered is sighted and not (is_hidden(a, b) or is_hidden(b, a)),
-            )
+            joins = islands[a] is not islands[b]
+            is_new = offered is sighted and not (is_hidden(a, b) or is_hidden(b, a))
             if b not in steps[a] and (joins or is_new or not is_optional):
                 steps[a].append(b)
                 steps[b].append(a)

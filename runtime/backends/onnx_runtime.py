@@ -33,11 +33,9 @@ class OnnxRuntimeBackend:
     def _session(self, graph: str, threads: int) -> Any:
         import onnxruntime
 
-        options, provider, path = (
-            onnxruntime.SessionOptions(),
-            _PROVIDERS[self.name],
-            self._export.graph(graph),
-        )
+        options = onnxruntime.SessionOptions()
+        provider = _PROVIDERS[self.name]
+        path = self._export.graph(graph)
         options.intra_op_num_threads, options.log_severity_level = threads, 3
         # Each graph has its own pool, which must not spin on the cores that the next stage needs.
         options.add_session_config_entry("session.force_spinning_stop", "1")

@@ -71,10 +71,8 @@ class OpenVINOBackend:
         # In fp32, OpenVINO 2026 fuses the matching graph into kernels that silently give nonsense.
         if graph == "match" and not self._has_bf16:
             settings["SNIPPETS_MODE"] = "DISABLE"
-        compiled, requests = (
-            self._core.compile_model(self._models[graph], "CPU", settings),
-            SimpleQueue[Any](),
-        )
+        compiled = self._core.compile_model(self._models[graph], "CPU", settings)
+        requests = SimpleQueue[Any]()
         for _ in range(streams):
             requests.put(compiled.create_infer_request())
         return requests

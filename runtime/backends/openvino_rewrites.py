@@ -106,10 +106,8 @@ def _low_nodes(nodes: list[Any]) -> set[str]:
     """The heavy layers, what follows them at once, and what only moves values on their way to one."""
     low, names = set[str](), {node.get_name() for node in nodes}
     for node in nodes:
-        kind, sources = (
-            node.get_type_name(),
-            {port.get_source_output().get_node().get_name() for port in _data_ports(node)},
-        )
+        kind = node.get_type_name()
+        sources = {port.get_source_output().get_node().get_name() for port in _data_ports(node)}
         follows = kind in _FOLLOWING | _MOVING and low.issuperset(sources & names)
         # With its bias in bf16 too, a whole attention becomes one kernel.
         is_biased_attention = (

@@ -67,10 +67,8 @@ class EgoCandidates:
         step = float(np.median(inverse_depth[overhead]))
         if not 0.5 * np.quantile(inverse_depth[known], 0.8) < step < SHORT_STEP:
             return self.still.body
-        still, rays = (
-            turned(rays, self.still.rotation.T),
-            rays - motion.ahead * (step * (rays @ down).clip(0))[..., None] * NEARER[:, None, None, None],
-        )
+        still = turned(rays, self.still.rotation.T)
+        rays = rays - motion.ahead * (step * (rays @ down).clip(0))[..., None] * NEARER[:, None, None, None]
         untold = degrees_between(rays @ motion.rotation.T, still).min(0) < VISIBLE_DEGREES
         return self.still.body_without(untold.repeat(2, 0).repeat(2, 1))
 

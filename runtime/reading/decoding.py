@@ -20,10 +20,8 @@ from sccm.runtime.reading import gps
 from sccm.runtime.reading.levels import eight_bit
 
 Source = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | Array
-MAX_BYTES, MAX_LOCAL_BYTES = (
-    100_000_000,
-    2_000_000_000,
-)  # of an upload, and of a file that is named by its path
+MAX_BYTES = 100_000_000  # of an upload
+MAX_LOCAL_BYTES = 2_000_000_000  # of a file that is named by its path
 MAX_PIXELS = 300_000_000
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "AVIF", "HEIF")
 LARGE_PIXELS = 20_000_000

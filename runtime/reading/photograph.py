@@ -106,10 +106,8 @@ def read_photograph(
             raise InputError(
                 f"{size[0]}x{size[1]} is too small to match; the least is {MIN_SIZE[1]} pixels a side."
             )
-        focal, gps = (
-            size[0] / 2 / math.tan(math.radians(fov) / 2) if fov else _tagged_focal(picture),
-            picture.gps(),
-        )
+        focal = size[0] / 2 / math.tan(math.radians(fov) / 2) if fov else _tagged_focal(picture)
+        gps = picture.gps()
         width, height = (max(2, round(side * min(1, LONGEST_SIDE / max(size)))) for side in size)
         pixels, kept = picture.decode(width, height)
     if mask is not None:

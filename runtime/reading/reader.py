@@ -117,10 +117,8 @@ def read_panorama(
         if place == Placement() and (content := content_of(sharp)):
             place = Placement(width=1 / content[0], height=1 / content[1])
             width, height = _extent(place, rows)
-            pixels, kept = (
-                resize(sharp, height, width),
-                None if opacity is None else resize(opacity, height, width),
-            )
+            pixels = resize(sharp, height, width)
+            kept = None if opacity is None else resize(opacity, height, width)
         elif place == Placement():
             refuse_other_layouts(pixels)
     if mask is not None:

@@ -32,10 +32,8 @@ def draw_plan(points: Array, colours: Array, cameras: Array, path: Path) -> None
     """From above: x to the right, z up the page."""
     low, high = cameras.min(0), cameras.max(0)
     if len(points):
-        low, high = (
-            np.minimum(low, np.quantile(points, 0.03, 0)),
-            np.maximum(high, np.quantile(points, 0.97, 0)),
-        )
+        low = np.minimum(low, np.quantile(points, 0.03, 0))
+        high = np.maximum(high, np.quantile(points, 0.97, 0))
     scale = 0.9 * PLAN_SIZE / max((high - low)[::2].max(), 1e-9)
 
     def on_page(places: Array) -> list[list[int]]:

@@ -104,10 +104,8 @@ class _Scorer:
     def __init__(self, backend: Backend, protocol: Protocol) -> None:
         self.backend, self.protocol = backend, protocol
         self.dense, self.rows = DenseTally(), list[dict[str, Any]]()
-        self.by_stage, self.by_tilt = (
-            defaultdict[str, Histogram](Histogram),
-            defaultdict[float, Histogram](Histogram),
-        )
+        self.by_stage = defaultdict[str, Histogram](Histogram)
+        self.by_tilt = defaultdict[float, Histogram](Histogram)
         self.tilted_poses = defaultdict[float, list[float]](list)
 
     def add(self, name: str, first: scenes.View, second: scenes.View, overlap: float) -> None:

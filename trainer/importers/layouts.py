@@ -84,10 +84,8 @@ def _panogrf(root: Path) -> Iterator[Frame]:
     found = dict[tuple[str, str], tuple[int, Frame]]()
     for image in sorted(root.resolve().rglob("rgb.png")):
         view, width = image.parent, 0
-        depth, poses = (
-            functools.partial(_png_depth, view / "depth.png", 1000),
-            functools.partial(_two_file_pose, view),
-        )
+        depth = functools.partial(_png_depth, view / "depth.png", 1000)
+        poses = functools.partial(_two_file_pose, view)
         frame = Frame(view.parent.name, view.name, image, depth, poses)
         if named := _PANOGRF_SET.fullmatch(view.parent.parent.name):
             # Its three views stand so close that the paper's band would keep no pair.
@@ -144,9 +142,7 @@ def holo360d(root: Path) -> Iterator[Frame]:
     for image in sorted(root.rglob("rgb/[!.]*.jpg")):
         scene, name = image.parent.parent, image.stem
         kind = "mesh_depth" if (scene / "depth/mesh_depth").is_dir() else "pointcloud_depth"
-        depth, mask = (
-            functools.partial(_exr_depth, scene / "depth" / kind / f"{name}.exr"),
-            scene / "mask" / image.name,
-        )
+        depth = functools.partial(_exr_depth, scene / "depth" / kind / f"{name}.exr")
+        mask = scene / "mask" / image.name
         poses = functools.partial(_holo_poses, scene / "poses", name)
         yield Frame(scene.resolve().name, name, image, depth, poses, mask if mask.exists() else None)

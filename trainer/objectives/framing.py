@@ -73,10 +73,8 @@ def prepare(rng: Generator, a: Shot, b: Shot, related: bool, rows: int, shares: 
     for stride in (16, 8):
         rays = sphere.ray_grid(rows // stride, 2 * rows // stride)
         both = np.stack([targets(frame_a.to_stored(rays), a, b), targets(frame.to_stored(rays), b, a)])
-        both[0, ..., :3], both[1, ..., :3] = (
-            frame.to_shown(both[0, ..., :3]),
-            frame_a.to_shown(both[1, ..., :3]),
-        )
+        both[0, ..., :3] = frame.to_shown(both[0, ..., :3])
+        both[1, ..., :3] = frame_a.to_shown(both[1, ..., :3])
         weights = np.stack([_interest(image, rows // stride) for image in images])
         for side, truth in enumerate(both):
             alike = _resemblance(rays, epipoles[side], truth[..., :3], epipoles[1 - side])

@@ -172,9 +172,7 @@ def render_for_training(
     )
     if any(_recipe_of(path) is None for path in manifests):
         return
-    recipe, workers = (
-        Recipe(rows=rows, assets=gathered_assets(), kind=kind),
-        max(1, usable_cores() // processes),
-    )
+    recipe = Recipe(rows=rows, assets=gathered_assets(), kind=kind)
+    workers = max(1, usable_cores() // processes)
     for split, scenes_wanted in (("val", min(40, -(-count // 10))), ("train", count)):
         render_split(recipe, root, split, range(rank, scenes_wanted, processes), workers)

@@ -58,10 +58,8 @@ def _daylight(scene: Scene) -> None:
 def _street(scene: Scene, reach: float, half_width: float) -> None:
     rng = scene.rng
     kerb = half_width * rng.uniform(0.5, 0.8)
-    paint, pavement = (
-        Material(np.array([0.9, 0.9, rng.choice([0.9, 0.3])]), stain=0.4),
-        scene.textured("surface"),
-    )
+    paint = Material(np.array([0.9, 0.9, rng.choice([0.9, 0.3])]), stain=0.4)
+    pavement = scene.textured("surface")
     if scene.chance(0.7):
         scene.boxes([[x, 0, 0.05] for x in np.arange(-reach, reach, 6)], [3, 0.15, 0.01], paint)
     if scene.chance(0.4):

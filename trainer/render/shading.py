@@ -115,11 +115,9 @@ def illuminate(
             power = max(0.0, nx * x + ny * y + nz * z) / (math.sqrt(squared) * (squared + 1.5) + 1e-6)
             if k < lit.shape[1]:
                 power *= lit[i, k]
-            red, green, blue = (
-                red + power * lights[k, 3],
-                green + power * lights[k, 4],
-                blue + power * lights[k, 5],
-            )
+            red = red + power * lights[k, 3]
+            green = green + power * lights[k, 4]
+            blue = blue + power * lights[k, 5]
         radiance[i, 0] = albedo[i, 0] * (red + glow[i])
         radiance[i, 1] = albedo[i, 1] * (green + glow[i])
         radiance[i, 2] = albedo[i, 2] * (blue + glow[i])

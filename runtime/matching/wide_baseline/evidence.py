@@ -70,10 +70,8 @@ def _of_cells(source: RoomView, target: RoomView, steps: Steps) -> Columns:
     behind = np.log(growth * ranges / target.ranges[there])
     seen = framed & (behind < HIDDEN) & (target.cells.texture[there] > 0)
 
-    likeness, ours = (
-        np.zeros(seen.shape, np.float32),
-        source.cells.descriptors[np.broadcast_to(cells, seen.shape)[seen]],
-    )
+    likeness = np.zeros(seen.shape, np.float32)
+    ours = source.cells.descriptors[np.broadcast_to(cells, seen.shape)[seen]]
     beside = (target.cells.descriptors[(firsts + (column + side) % count)[seen]] for side in (-1, 0, 1))
     likeness[seen] = np.max([np.einsum("nc,nc->n", ours, theirs) for theirs in beside], 0)
     light = np.log(source.cells.colours[cells] + np.float32(24)) - np.log(

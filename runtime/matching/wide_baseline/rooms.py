@@ -97,11 +97,9 @@ def _sharpest(panorama: Panorama) -> Array:
 
 def describe_cells(backend: Backend, panorama: Panorama, level: Array) -> Cells:
     """Runs the descriptor graph on each strip."""
-    sharp, parts, shape = (
-        _upright(_sharpest(panorama), SHARP_ROWS, level),
-        [],
-        (len(RAYS), cylinder.STRIP_CELLS),
-    )
+    sharp = _upright(_sharpest(panorama), SHARP_ROWS, level)
+    parts = []
+    shape = (len(RAYS), cylinder.STRIP_CELLS)
     for count, longitude in _STRIPS:
         strip = cylinder.unroll(sharp, count, longitude, cylinder.STRIP_SHAPE)
         inner = np.ascontiguousarray(strip[:, cylinder.MARGIN : -cylinder.MARGIN])

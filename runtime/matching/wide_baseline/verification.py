@@ -28,9 +28,8 @@ NARROWING_DEGREES = (2.5, 1.5, 1.0, 0.7, 0.5)
 
 class Verified(NamedTuple):
     passes: list[CoarsePass]
-    poses: list[
-        tuple[Motion, Evidence]
-    ]  # the voted one, that one refined, and the first search's if it agrees
+    # The voted one, that one refined, and the first search's if it agrees.
+    poses: list[tuple[Motion, Evidence]]
     overlap: float  # the chance that the step is roughly right
 
 

@@ -64,11 +64,9 @@ def match_cells(a: RoomView, b: RoomView) -> CellMatches:
         theirs = slice(starts_b[max(row - reach, 0)], starts_b[min(row + reach + 1, rows)])
         if (block := np.exp(SHARPNESS * left[ours] @ right[theirs].T - np.float32(SHARPNESS))).size:
             best = block.argmax(1)
-            to[ours], peaks[ours], across[ours] = (
-                theirs.start + best,
-                block[np.arange(len(best)), best],
-                block.sum(1),
-            )
+            to[ours] = theirs.start + best
+            peaks[ours] = block[np.arange(len(best)), best]
+            across[ours] = block.sum(1)
             down[theirs] += block.sum(0)
     weights = peaks / across * peaks / down[to] if len(right) else np.zeros(0, "f4")
     kept = np.argsort(-weights, kind="stable")[:MOST_MATCHES]

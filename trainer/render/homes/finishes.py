@@ -78,8 +78,6 @@ class Finishes:
         wall = paint(scene) if scene.chance(variety) else self.wall
         floor = flooring(scene) if scene.chance(variety) else self.floor
         if kind in ("bathroom", "kitchen") and scene.chance(0.7):
-            floor, wall = (
-                tiles(scene),
-                tiles(scene) if scene.chance(0.25 + 0.4 * (kind == "bathroom")) else wall,
-            )
+            floor = tiles(scene)
+            wall = tiles(scene) if scene.chance(0.25 + 0.4 * (kind == "bathroom")) else wall
         return replace(self, wall=wall, floor=floor)

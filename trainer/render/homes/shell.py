@@ -85,11 +85,9 @@ def _fitting(scene: Scene, opening: Opening, look: Finishes, thickness: float, p
     rng, height = scene.rng, opening.top - opening.bottom
     with along(scene, np.array(opening.ends)[:: rng.choice([1, -1])], opening.bottom) as width:
         if opening.kind == "window":
-            bar, across, up = (
-                rng.uniform(0.025, 0.07),
-                int(width / rng.uniform(0.5, 1.3)) + 1,
-                rng.integers(1, 4),
-            )
+            bar = rng.uniform(0.025, 0.07)
+            across = int(width / rng.uniform(0.5, 1.3)) + 1
+            up = rng.integers(1, 4)
             posts = [[x, 0, height / 2] for x in np.linspace(0, width, across + 1)]
             scene.boxes(posts, [bar, 0.05, height], look.trim)
             scene.boxes(

@@ -55,11 +55,9 @@ def _build(scene: Scene, building: Building) -> RadiosityTracer:
     build_shell(scene, building, common, [common.for_room(scene, room.kind, variety) for room in plan.rooms])
     _surroundings(scene, building.footprints[0])
     density = 0 if scene.chance(EMPTY_SHARE / (1 + 2 * building.is_workplace)) else rng.uniform(0.4, 1.5)
-    overhead, warmth, lit = (
-        scene.chance(0.6 if building.is_workplace else 0.08),
-        rng.uniform(0, 0.3),
-        rng.random(),
-    )
+    overhead = scene.chance(0.6 if building.is_workplace else 0.08)
+    warmth = rng.uniform(0, 0.3)
+    lit = rng.random()
     for index in rng.permutation(len(plan.rooms)):
         furnisher = furnish(scene, building, plan.rooms[index], density)
         if overhead:
