@@ -11,6 +11,7 @@ from typing import Any
 from sccm import __version__
 from sccm.base.errors import InputError
 from sccm.base.files import sha256
+from sccm.base.spec import Backend
 from sccm.compat import migration
 from sccm.matcher import Matcher
 from sccm.models import ModelPath, as_onnx, open_model
@@ -92,6 +93,38 @@ def _loses_views(earlier: Project | None, result: pipeline.Result) -> bool:
     return earlier is not None and any(view.sha256 not in placed for view in earlier.views.values())
 
 
+def _given_links(inputs: Inputs, earlier: Project | None) -> list[Link]:
+    """Those of this run's file, or else the last run's between pictures that are still there."""
+    if inputs.links is not None:
+        return inputs.links
+    names = set(inputs.names)
+    stored = (Link(**link) for link in (earlier.about["links"] if earlier else ()))
+    return [link for link in stored if {link.source, link.target} <= names]
+
+
+def _describe_backend(local: Backend, ray_backend: tuple[str, str] | None) -> str:
+    if ray_backend is None or ray_backend[1] == "cpu":
+        return f"{local.name} backend on {local.device}"
+    return f"{ray_backend[1]} backend on Ray"
+
+
+def _fingerprint(inputs: Inputs, keys: list[str], options: ReconstructionOptions, links: list[Link]) -> str:
+    """Of everything that a result depends on."""
+    pair_list = None if options.pairs in STRATEGIES else sha256(Path(options.pairs))
+    settings = replace(options, masks=None)
+    return digest(
+        __version__, MATCHER_VERSION, inputs.names, keys, settings, pair_list, links, inputs.corrections
+    )
+
+
+def _is_up_to_date(earlier: Project, output: OutputFolder, fingerprint: str) -> bool:
+    return (
+        earlier.about["fingerprint"] == fingerprint
+        and output.is_intact()
+        and all(output.workspace.path_of(it["key"]).exists() for it in earlier.about["pictures"].values())
+    )
+
+
 def _run(
     source: Path,
     inputs: Inputs,
@@ -102,42 +135,16 @@ def _run(
     ray_backend: tuple[str, str] | None,
 ) -> Report:
     earlier, workspace, backend = _earlier_project(output.path), output.workspace, matcher.pipeline.backend
-    options, names = _with_earlier(options, output, earlier), set(inputs.names)
-    remembered = [Link(**link) for link in (earlier.about["links"] if earlier else ())]
-    remembered = (
-        [link for link in remembered if {link.source, link.target} <= names]
-        if inputs.links is None
-        else inputs.links
-    )
-    links, is_local = inputs.all_links(remembered), ray_backend is None or ray_backend[1] == "cpu"
-    runs_on = (
-        f"{backend.name} backend on {backend.device}"
-        if is_local
-        else f"{ray_backend and ray_backend[1]} backend on Ray"
-    )
+    options, remembered = _with_earlier(options, output, earlier), _given_links(inputs, earlier)
+    links, runs_on = inputs.all_links(remembered), _describe_backend(backend, ray_backend)
     model = f"{matcher.export.checkpoint_sha256} {matcher.export.precision} {runs_on}"
 
     def key_of(file: int) -> str:
         return image_key(inputs.files[file], options.matching, model, options.keypoints)
 
     keys = list(pool.track(pool.map(key_of, range(len(inputs.files))), "Hashing", len(inputs.files)))
-    pair_list = None if options.pairs in STRATEGIES else sha256(Path(options.pairs))
-    fingerprint = digest(
-        __version__,
-        MATCHER_VERSION,
-        inputs.names,
-        keys,
-        replace(options, masks=None),
-        pair_list,
-        links,
-        inputs.corrections,
-    )
-    is_same = earlier and earlier.about["fingerprint"] == fingerprint and output.is_intact()
-    if (
-        is_same
-        and earlier
-        and all(workspace.path_of(it["key"]).exists() for it in earlier.about["pictures"].values())
-    ):
+    fingerprint = _fingerprint(inputs, keys, options, links)
+    if earlier and _is_up_to_date(earlier, output, fingerprint):
         return replace(earlier.report, new_pairs=0, written=[], previous=None, edited=None, is_unchanged=True)
     if earlier and not earlier.about["fingerprint"]:
         migration.adopt_cache(workspace, inputs.files, keys, options, matcher.export.checkpoint_sha256)

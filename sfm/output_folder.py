@@ -71,9 +71,10 @@ def _link_or_copy(source: Path, target: Path) -> None:
 
 def _move(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.move(source, target) if source.stat().st_dev != target.parent.stat().st_dev else source.replace(
-        target
-    )
+    if source.stat().st_dev == target.parent.stat().st_dev:
+        source.replace(target)
+    else:
+        shutil.move(source, target)
 
 
 def _next_number(folder: Path) -> str:
@@ -124,7 +125,10 @@ class OutputFolder:
             if (self.path / COMMIT).exists():
                 self._move_into_place()
             for left in [self.path / STAGING, *self.path.rglob(".partial-" + "[0-9a-f]" * 12 + "*")]:
-                shutil.rmtree(left) if left.is_dir() else left.unlink(missing_ok=True)
+                if left.is_dir():
+                    shutil.rmtree(left)
+                else:
+                    left.unlink(missing_ok=True)
             try:
                 yield
             finally:

@@ -29,7 +29,7 @@ Validated = tuple[Array, list[Array]]  # a sum for each score and then their cou
 class Task:
     objective: nn.Module  # gives weighted terms, whose sum is the loss
     examples: Dataset[Example]
-    # On one process's share of the held-out examples.
+    # Scores one process's share of the held-out examples.
     validate: Callable[[slice, torch.dtype | None], Validated]
     score_names: tuple[str, ...]
     best_by: str

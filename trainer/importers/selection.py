@@ -34,7 +34,7 @@ class Rules:
     pairs_per_frame: float = np.inf
     tolerance: float = OVERLAP_TOLERANCE
     of_all_pixels: bool = False  # overlap is a share of these, not of those with depth
-    # With their splits; no others are then taken.
+    # Scenes and their splits. If any are listed, no others are taken.
     listed_scenes: Mapping[str, str] = field(default_factory=dict)
     most_pairs: Mapping[str, int] = field(default_factory=dict)  # of one scene, by split
 
