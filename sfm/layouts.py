@@ -28,19 +28,14 @@ def estimate_layouts(
             layout = rooms.unpack_layout(cache.read(key))
             if degrees_between(layout.level[1], downs[view]) < SAME_DOWN_DEGREES:
                 return layout
-        cache.write(
-            packed := rooms.pack_layout(rooms.estimate_layout(backend, images.panorama(view), downs[view])),
-            key,
-        )
+        packed = rooms.pack_layout(rooms.estimate_layout(backend, images.panorama(view), downs[view]))
+        cache.write(packed, key)
         return rooms.unpack_layout(packed)
 
     if not backend.spec.layout_rows:
         return {}
-    return dict(
-        zip(
-            downs, list(pool.track(pool.map(layout_of, downs), "Estimating layouts", len(downs))), strict=True
-        )
-    )
+    found = list(pool.track(pool.map(layout_of, downs), "Estimating layouts", len(downs)))
+    return dict(zip(downs, found, strict=True))
 
 
 class RoomViews:

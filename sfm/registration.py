@@ -44,8 +44,7 @@ class _Registrar:
             self.partners[b].append(a)
         steps = sum(abs(edge.a - edge.b) == 1 and weights[edge] > LEADS[-2] for edge in self.edges)
         self.in_order = steps >= IN_ORDER * (count - 1)
-        # How far apart in order the views of an edge with a vote are.
-        self.reach = count
+        self.reach = count  # how far apart in order the views of an edge with a vote are
         self.by_floor = False
 
     def _votes(self, edge: Edge) -> bool:

@@ -1,8 +1,9 @@
 """The steps that may lie between views which registration left in different components."""
 
 import io
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,26 +55,28 @@ def hints_of(links: Sequence[Link], names: Sequence[str]) -> dict[tuple[int, int
     return hints
 
 
-def choose_room_pairs(images: ImageSet, labels: list[int]) -> Pairs:
-    """Between views with different labels."""
-    count = len(labels)
-    found = most_alike(
-        descriptors_of(images.features), count if count <= FEW_VIEWS else PARTNERS, np.array(labels)
+def choose_room_pairs(images: ImageSet, labels: list[int], indoors: Collection[int]) -> Pairs:
+    """Between views with different labels. Among many views, a component's size adds to the work only so far."""
+    count, descriptors = len(labels), descriptors_of(images.features)
+    if count <= FEW_VIEWS:
+        return {(a, b) for a, b in itertools.combinations(range(count), 2) if labels[a] != labels[b]}
+    sizes, uses = np.bincount(labels), np.zeros(count, int)
+    allowance = PARTNERS * sizes.clip(0, FEW_VIEWS // 2)
+    allowance[sizes.argmax()] = (
+        0  # what is apart looks for the largest component, and not the other way round
     )
-    if count > FEW_VIEWS:  # what is apart looks for the largest component, and not the other way round
-        largest = np.bincount(labels).argmax()
-        ranked = sorted(
-            found,
-            key=lambda pair: (
-                -float(images.features[pair[0]].descriptor @ images.features[pair[1]].descriptor)
-            ),
-        )
-        found, uses = set(), np.zeros(count, int)
-        for a, b in ranked:
-            if any(labels[view] != largest and uses[view] < PARTNERS for view in (a, b)):
-                found.add((a, b))
-                uses[[a, b]] += 1
-    return found | {(a, b) for a, b in sequential(count, 3) if labels[a] != labels[b]}
+    found = {(a, b) for a, b in sequential(count, 3) if labels[a] != labels[b]}
+    alike = (
+        pair
+        for pair in most_alike(descriptors, PARTNERS, np.array(labels))
+        if any(view in indoors for view in pair)
+    )
+    for a, b in sorted(alike, key=lambda pair: (-float(descriptors[pair[0]] @ descriptors[pair[1]]), pair)):
+        if any(allowance[labels[view]] > 0 and uses[view] < PARTNERS for view in (a, b)):
+            found.add((a, b))
+            uses[[a, b]] += 1
+            allowance[[labels[a], labels[b]]] -= 1
+    return found
 
 
 def _upright(hint: float | None, layout: Layout) -> float | None:
@@ -165,9 +168,8 @@ def find_candidates(
         between(it.a, it.b) for it in crossing if it.confidence > DISPUTED and (it.a, it.b) not in unsized
     }
     if allowed is None:
-        allowed = choose_room_pairs(
-            images, [label.get(view, len(parts)) for view in range(len(images.files))]
-        )
+        labels = [label.get(view, len(parts)) for view in range(len(images.files))]
+        allowed = choose_room_pairs(images, labels, {view for view in layouts if layouts[view].is_indoors})
     pairs = {pair for pair in allowed - forbidden if between(*pair) not in disputed} | hints.keys()
     voted = vote_on_pairs(
         images, layouts, {pair for pair in pairs if len(between(*pair)) == 2}, hints, backend, pool

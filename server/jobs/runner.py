@@ -145,8 +145,8 @@ class Runner:
                 return
             self._lock.acquire(blocking=False)
             sweep = True
-        if not self.runs:
-            self._jobs.requeue_running() if self._jobs.in_state("running") else None
+        if not self.runs and self._jobs.in_state("running"):
+            self._jobs.requeue_running()
         running = {job.id for job in self._jobs.in_state("running")}
         for identifier in set(self.runs) - running:  # cancelled through another server
             self.end(identifier)

@@ -122,9 +122,10 @@ class JobService:
                     upload / store.VIDEO, Options(full_sphere=fields.full_sphere, partial=fields.partial)
                 )
             if (upload / store.LINKS).exists():
-                links.read_links(upload / store.LINKS, names) if names else links.read_script(
-                    upload / store.LINKS
-                )
+                if names:
+                    links.read_links(upload / store.LINKS, names)
+                else:  # a video's frames have no names yet
+                    links.read_script(upload / store.LINKS)
         except InputError as error:
             said = (
                 str(error)
