@@ -20,6 +20,7 @@ BLIND = 1.5  # against a merge, for each pair that it puts side by side although
 NEIGHBOURS, IN_ORDER = 2, 0.6  # a folder is in walking order if this share of its steps is matched soundly
 RETRIALS = 2
 LIKELY = 0.5
+STRAY = 0.01  # denied edges a view that are mere errors, and no sign of look-alikes
 
 
 @dataclass
@@ -132,10 +133,11 @@ class _Registrar:
             self.reach = len(self.component_of)
 
     def meets_look_alikes(self) -> bool:
-        """Whether a component denies a likely edge between two of its own views."""
+        """Whether components deny likely edges between their own views."""
         held = {edge for component in set(self.component_of) for edge in component.edges}
         denied = (edge for edge in self.edges if edge.confidence > LIKELY and edge not in held)
-        return any(self.component_of[edge.a] is self.component_of[edge.b] for edge in denied)
+        within = sum(self.component_of[edge.a] is self.component_of[edge.b] for edge in denied)
+        return within > STRAY * len(self.component_of)
 
     def outvoted(self) -> set[int]:
         """Views that were placed before most of their edges were weighed, and that those edges deny."""

@@ -125,6 +125,14 @@ def test_a_long_loop_closes_although_its_links_drift():
     assert worst_miss(component.averaged_poses(), poses) < worst_miss(component.poses, poses) / 2
 
 
+def test_one_stray_edge_does_not_make_a_long_walk_distrust_changes_of_light():
+    angles = np.linspace(0, 5, 120)
+    poses = [rigid.Pose.at(10 * np.array([np.cos(angle), 0, np.sin(angle)]), np.eye(3)) for angle in angles]
+    flared = [dataclasses.replace(edge(poses, a, a + 1), shading=0.05 * (a % 20 == 9)) for a in range(119)]
+    found = register(120, [*flared, edge(poses, 0, 3, 0.6, turn=20)])
+    assert len(found.components[0].poses) == 120
+
+
 def test_a_second_look_confirms_a_doubtful_link_or_costs_it():
     poses = cameras(2)
     first, again, other = edge(poses, 0, 1, 0.6), edge(poses, 1, 0, 0.6), edge(poses, 1, 0, 0.6, (0, 0, 4))
