@@ -128,7 +128,9 @@ def test_a_long_loop_closes_although_its_links_drift():
 def test_one_stray_edge_does_not_make_a_long_walk_distrust_changes_of_light():
     angles = np.linspace(0, 5, 120)
     poses = [rigid.Pose.at(10 * np.array([np.cos(angle), 0, np.sin(angle)]), np.eye(3)) for angle in angles]
-    flared = [dataclasses.replace(edge(poses, a, a + 1), shading=0.05 * (a % 20 == 9)) for a in range(119)]
+    flared = [edge(poses, a, a + 1) for a in range(119)]
+    for each in flared:
+        vars(each)["shading"] = 0.05 * (each.a % 20 == 9)
     found = register(120, [*flared, edge(poses, 0, 3, 0.6, turn=20)])
     assert len(found.components[0].poses) == 120
 
