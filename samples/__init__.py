@@ -18,4 +18,4 @@ def true_motion() -> Pose:
 
 
 def shoot_camera_height() -> float:
-    return float(json.loads((A.parent / "shoot/truth.json").read_text())["camera_height"])
+    return float(json.loads((A.parent / "shoot.json").read_text())["camera_height"])

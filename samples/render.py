@@ -24,7 +24,9 @@ def render_shoot(index: int = 7) -> None:
             "translation": pose.translation.round(4).tolist(),
         }
     height = round(float(poses[0].centre[2] - rooms[0].floor), 2)
-    write_json(folder / "truth.json", {"camera_height": height, "views": views, "floor_plan": plan.stored()})
+    write_json(
+        folder.with_suffix(".json"), {"camera_height": height, "views": views, "floor_plan": plan.stored()}
+    )
 
 
 def render_pair() -> None:

@@ -19,7 +19,7 @@ from sccm import samples
 from sccm.geometry import rigid
 from sccm.geometry.sphere import degrees_between, length, to_uv
 
-TRUTH = json.loads((samples.SHOOT[0].parent / "truth.json").read_text())
+TRUTH = json.loads((samples.SHOOT[0].parent.with_suffix(".json")).read_text())
 POSES = {name: rigid.Pose(*map(np.array, view.values())) for name, view in TRUTH["views"].items()}
 ROOMS = {
     name: TRUTH["floor_plan"]["rooms"][room]
