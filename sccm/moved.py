@@ -67,6 +67,7 @@ NAMES = {
     "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.report: Worker=sccm.compat.names: "
     "CONFIDENT=sccm.sfm.outcomes:",
     "sccm.runtime.abreast": "is_abreast=is_in_parallel",
+    "sccm.runtime.backends.openvino": "MIN_SIDE=sccm.runtime.backends.openvino_rewrites:",
     "sccm.runtime.collection.catalogue": "Entry=ImageFile",
     "sccm.runtime.collection.cluster": "link_on_cluster=match_on_cluster",
     "sccm.runtime.collection.crew": "Crew=WorkerPool",

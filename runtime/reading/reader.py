@@ -114,13 +114,13 @@ def read_panorama(
         sharp, opacity = picture.decode(*_extent(place, sharp_rows))
         pixels = resize(sharp, height, width)
         kept = None if opacity is None else resize(opacity, height, width)
+        if place == Placement():
+            refuse_other_layouts(pixels)
         if place == Placement() and (content := content_of(sharp)):
             place = Placement(width=1 / content[0], height=1 / content[1])
             width, height = _extent(place, rows)
             pixels = resize(sharp, height, width)
             kept = None if opacity is None else resize(opacity, height, width)
-        elif place == Placement():
-            refuse_other_layouts(pixels)
     if mask is not None:
         from_mask = read_mask(mask, mask_name, width, height)
         kept = from_mask if kept is None else np.minimum(kept, from_mask)
