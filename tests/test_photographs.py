@@ -67,6 +67,14 @@ def test_a_padded_panorama_is_found_in_its_canvas(share, right, below):
     assert np.abs(found.pixels.astype(float) - PIXELS).mean() < 6
 
 
+@pytest.mark.parametrize("columns", [6, 20, 60])
+def test_a_plain_wall_at_the_seam_over_a_plain_nadir_is_no_padding(columns):
+    pixels = PIXELS.copy()
+    pixels[:, :columns] = pixels[:, -columns:] = PIXELS[:, :1]
+    pixels[-columns:] = 128
+    assert read_panorama(pixels).placement.width == 1
+
+
 def test_black_at_one_side_alone_is_no_padding():
     for part in (np.s_[:, 900:], np.s_[400:]):
         (pixels := PIXELS.copy())[part] = 0
