@@ -70,12 +70,13 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
     numbers = {view.image.name: at for at, view in enumerate(scene.views)}
     drawn = dict[int, shapely.Polygon]()
     doors = defaultdict[int, list[complex]](list)
-    for floor in json.loads((project.path / "plan.json").read_bytes())["floors"]:
+    plan = json.loads((project.path / "plan.json").read_bytes())
+    for floor in plan["floors"] + plan["unplaced"]:
+        is_placed = floor["group"] is not None
+        names = floor["views"] if is_placed else floor["views"][:1]
         turn, shift = _to_truth(
-            *(
-                [source(name).pose for name in floor["views"]]
-                for source in (project.views.__getitem__, lambda name: scene.views[numbers[name]])
-            )
+            [project.views[name].pose if is_placed else Pose(np.eye(3), np.zeros(3)) for name in names],
+            [scene.views[numbers[name]].pose for name in names],
         )
         stands = [room for name in floor["views"] if (room := truth.view_rooms[numbers[name]]) is not None]
         for room in floor["rooms"]:
@@ -93,9 +94,6 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
         ours, theirs = drawn.get(number, shapely.Polygon()), shapely.Polygon(truth.rooms[number].polygon)
         yield "room IoU", ours.intersection(theirs).area / ours.union(theirs).area
         yield "room area error", abs(ours.area / theirs.area - 1)
-        yield from [("room IoU if drawn", ours.intersection(theirs).area / ours.union(theirs).area)] * (
-            number in drawn
-        )
     for storey in {truth.rooms[number].storey for number in shot}:
         openings = [
             it

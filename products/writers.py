@@ -79,7 +79,7 @@ def write_products(
         keep_only(out / "pinhole", [])
     if options.plan:
         write_plan(plan := make_plan(result, corrections, points_of, pool), result, corrections)
-        shown["the plan"] = placed[1]
+        shown["the plan"] = [view for floor in (*plan.floors, *plan.unplaced) for view in floor.spots]
         if groups and not any(group.layouts for group in groups):
             report.notes.append(
                 "This model has no layout network, so the plan shows no rooms, and there is no mesh."

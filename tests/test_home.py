@@ -46,8 +46,8 @@ def home(tmp_path_factory, export):
     )
 
 
-def floors_of(out):
-    return json.loads((out / "plan.json").read_text())["floors"]
+def floors_of(out, key="floors"):
+    return json.loads((out / "plan.json").read_text())[key]
 
 
 def test_rooms_are_joined_through_their_doors_and_none_wrongly(home):
@@ -85,6 +85,7 @@ def test_the_plan_has_the_true_rooms_with_doors_between_them(home):
 
 def test_the_drawings_and_the_mesh_are_of_that_plan(home):
     rooms = [room for floor in home.floors for room in floor["rooms"]]
+    unplaced = [room for floor in floors_of(home.out, "unplaced") for room in floor["rooms"]]
     svg = ElementTree.parse(home.out / "plan.svg").getroot()
     assert svg.get("width") == "297.0mm" and {f"{room['area']:.1f} m²" for room in rooms} & set(
         svg.itertext()
@@ -95,16 +96,39 @@ def test_the_drawings_and_the_mesh_are_of_that_plan(home):
         for outline in document.modelspace().query('LWPOLYLINE[layer=="ROOMS"]')
     ]
     assert not auditor.errors and not auditor.fixes and document.units == ezdxf.units.M
-    assert drawn == pytest.approx([room["area"] for room in rooms], abs=0.01)
+    assert sorted(drawn) == pytest.approx(sorted(room["area"] for room in rooms + unplaced), abs=0.01)
     meshes = trimesh.load(home.out / "mesh.glb").geometry
     floors, walls = (
         [mesh for name, mesh in meshes.items() if name.endswith(kind)] for kind in ("floor", "walls")
     )
-    assert [floor.area for floor in floors] == pytest.approx(drawn, abs=0.01) and all(
+    assert [floor.area for floor in floors] == pytest.approx(drawn[: len(rooms)], abs=0.01) and all(
         (floor.face_normals[:, 1] > 0.99).all() for floor in floors
     )
     inward = np.einsum("ni,ni->n", walls[0].face_normals, floors[0].centroid - walls[0].triangles_center)
     assert (inward > 0).mean() > 0.7 and np.asarray(walls[0].visual.material.baseColorTexture).std() > 5
+
+
+def test_the_rooms_of_views_in_no_group_are_drawn_apart_in_their_own_frames(home, tmp_path):
+    out, lone = (
+        shutil.copytree(home.out, tmp_path / "out"),
+        [name for name in SPARSE if name not in LIVING][-2:],
+    )
+    links = [{"from": a, "to": b, "forbid": True} for a in lone for b in SPARSE if a != b]
+    (out / "corrections.json").write_text(json.dumps({"links": links}))
+    report = home.run(out, plan=True, camera_height=TRUTH["camera_height"])
+    found = {floor["views"][0]: floor for floor in floors_of(out, "unplaced")}
+    assert set(lone) <= found.keys() == set(report.unregistered) and "the plan" not in report.left_out
+    for name in lone:
+        corners = np.c_[ROOMS[name]["polygon"], np.zeros(len(ROOMS[name]["polygon"]))]
+        true = shapely.Polygon((corners @ POSES[name].rotation.T + POSES[name].translation)[:, ::2])
+        ours = shapely.Polygon(found[name]["rooms"][0]["polygon"])
+        assert found[name]["group"] is None and ours.intersection(true).area > 0.75 * ours.union(true).area
+    drawn = [
+        shapely.Polygon(outline.get_points("xy"))
+        for outline in ezdxf.readfile(out / "plan.dxf").modelspace().query('LWPOLYLINE[layer=="ROOMS"]')
+    ]
+    assert shapely.union_all(drawn).area == pytest.approx(sum(shapely.area(drawn)), rel=1e-3)
+    assert "Rooms not yet placed" in (out / "plan.svg").read_text()
 
 
 def test_a_project_measures_and_carries_pixels_and_its_filled_depth_keeps_the_matched(home):

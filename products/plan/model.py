@@ -71,6 +71,7 @@ class Floor:
     doors: list[Door] = field(default_factory=list)
     windows: list[Door] = field(default_factory=list)
     doubts: list[tuple[int, int]] = field(default_factory=list)  # views that were joined without proof
+    is_placed: bool = True  # or else it is a lone view's room, and has no group
 
 
 def _stored_floor(floor: Floor, names: list[str]) -> dict[str, Any]:
@@ -81,7 +82,7 @@ def _stored_floor(floor: Floor, names: list[str]) -> dict[str, Any]:
         ]
 
     return {
-        "group": floor.group,
+        "group": floor.group if floor.is_placed else None,
         "storey": floor.storey,
         "title": floor.title,
         "in_metres": floor.is_metric,
@@ -110,7 +111,10 @@ def _stored_floor(floor: Floor, names: list[str]) -> dict[str, Any]:
 
 
 def stored_plan(floors: list[Floor], names: list[str]) -> dict[str, Any]:
-    return stamp("plan", VERSION) | {"floors": [_stored_floor(floor, names) for floor in floors]}
+    return stamp("plan", VERSION) | {
+        "floors": [_stored_floor(floor, names) for floor in floors if floor.is_placed],
+        "unplaced": [_stored_floor(floor, names) for floor in floors if not floor.is_placed],
+    }
 
 
 def read_floor(stored: dict[str, Any]) -> Floor:

@@ -267,7 +267,7 @@ def draw_sheet(floor: Floor, feet: bool, underlay: Underlay | None) -> Drawing:
         for each in floor.rooms
         for shape in _label(each, floor, frame, feet if floor.is_metric else None, 3.8)
     ]
-    if floor.rooms and floor.is_metric:
+    if floor.rooms and floor.is_metric and floor.is_placed:
         shapes += _overall(floor, frame, feet)
     if floor.north:
         way, at = -1j / floor.heading, complex(A4.real - 14, 16)

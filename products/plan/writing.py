@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sccm.products.plan.mesh import write_mesh
 from sccm.products.plan.model import Floor, stored_plan
 from sccm.products.plan.shapes import as_image, as_svg
 from sccm.products.plan.sheets import Underlay, draw_sheet
+from sccm.products.plan.unplaced import side_by_side, unplaced_floors
 from sccm.sfm.corrections import Corrections
 from sccm.sfm.pipeline import Result
 from sccm.sfm.reconstruction import Reconstruction
@@ -28,6 +30,7 @@ Cloud = tuple[Array, Array, bool]  # points, their colours, and whether they are
 class Plan:
     floors: list[Floor]
     underlays: list[Underlay | None]
+    unplaced: list[Floor]
 
 
 def _underlay(group: Reconstruction, floor: Floor, cloud_of: Callable[[int], Cloud]) -> Underlay | None:
@@ -49,22 +52,26 @@ def make_plan(
     doubtful = [(numbers[edge.a], numbers[edge.b]) for edge in result.graph.holding() if edge.state != "used"]
     found = (floors_of(group, number, corrections, doubtful) for number, group in enumerate(result.groups))
     floors = [floor for each in pool.track(found, "Drawing the plan", len(result.groups)) for floor in each]
-    return Plan(floors, [_underlay(result.groups[it.group], it, cloud_of) for it in floors])
+    # A map's lone views would be in other units than its groups, and are rarely in rooms.
+    alone = [] if any(group.origin for group in result.groups) else result.alone
+    return Plan(
+        floors,
+        [_underlay(result.groups[it.group], it, cloud_of) for it in floors],
+        list(unplaced_floors(alone, corrections, result.camera_metres)),
+    )
 
 
 def write_plan(plan: Plan, result: Result, corrections: Corrections) -> None:
     out, feet = result.images.workspace.out, corrections.units == "feet"
-    write_json(out / "plan.json", stored_plan(plan.floors, result.images.names))
-    if not plan.floors:
+    write_json(out / "plan.json", stored_plan([*plan.floors, *plan.unplaced], result.images.names))
+    if not (drawn := plan.floors + ([side_by_side(plan.unplaced)] if plan.unplaced else [])):
         return
-    sheets = [
-        draw_sheet(floor, feet, underlay) for floor, underlay in zip(plan.floors, plan.underlays, strict=True)
-    ]
+    sheets = [draw_sheet(floor, feet, underlay) for floor, underlay in zip_longest(drawn, plan.underlays)]
     write_bytes(out / "plan.svg", as_svg(sheets))
     for number, sheet in enumerate(sheets if len(sheets) > 1 else (), 1):
         write_bytes(out / "sheets" / f"{number}.svg", as_svg([sheet]))
     with atomic(out / "plan.png") as scratch:
         as_image(sheets[:MOST_SHEETS]).save(scratch, compress_level=3)
-    write_dxf(out / "plan.dxf", plan.floors, feet)
+    write_dxf(out / "plan.dxf", drawn, feet)
     if any(floor.rooms for floor in plan.floors):
         write_mesh(out / "mesh.glb", result.groups, plan.floors)

@@ -50,7 +50,7 @@ function correct(change) {
 }
 
 function showNames(plan, names) {
-  const inputs = plan.floors.flatMap((floor) => floor.rooms).map(({ name, views }) => {
+  const inputs = [...plan.floors, ...plan.unplaced].flatMap((floor) => floor.rooms).map(({ name, views }) => {
     const onchange = ({ target }) =>
       correct((now) => {
         for (const view of views) delete now.names[view];
@@ -66,7 +66,7 @@ function showNames(plan, names) {
 async function showResult(job, isCurrent) {
   const { report } = job, files = job.files.slice(1), read = (name) => send("GET", `/${id}/${name}`);
   const hasPlan = !report.written.length || report.written.includes("plan.json");
-  const [plan, { edges }, saved] = await Promise.all([hasPlan ? read("plan.json") : { floors: [] }, read("view_graph.json"), read("corrections")]);
+  const [plan, { edges }, saved] = await Promise.all([hasPlan ? read("plan.json") : { floors: [], unplaced: [] }, read("view_graph.json"), read("corrections")]);
   if (!isCurrent()) return;
   corrections = saved;
   const placed = report.groups.flat(), names = job.pictures.filter((name) => placed.includes(name) || report.unregistered.includes(name));
@@ -76,7 +76,7 @@ async function showResult(job, isCurrent) {
   $("#result").hidden = $("#actions").hidden = $("#download").hidden = false;
   $("#tour").contentWindow.location.replace(new URL(tour, location));
   $("#download").href = `${files}result.zip`;
-  Object.assign($("#print"), { href: `${files}plan.svg`, hidden: !plan.floors.length });
+  Object.assign($("#print"), { href: `${files}plan.svg`, hidden: !plan.floors.length && !plan.unplaced.length });
   $("#undo").disabled = !remembered()[id]?.undo.length;
   showPlan(result);
   showLinks(result);
