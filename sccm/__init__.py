@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from sccm.reconstruction import reconstruct
     from sccm.runtime.writing.result import MatchResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CancelledError",
     "InputError",
