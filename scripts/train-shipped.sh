@@ -80,7 +80,10 @@ render homes --kind home --rows 384 --scenes 420
 render homes --seed 7 --rows 384 --scenes 30
 sccm train -c layout out=$runs/7 init=$runs/matcher.safetensors data.folder=$data/homes minutes=80 \
     data.render_scenes=0 threads=1 validate_every=600 "$@"
-cp $runs/7/best.safetensors $runs/compact.safetensors
+render homes --wide --seed 21 --rows 384 --scenes 60
+sccm train -c layout out=$runs/8 init=$runs/7/best.safetensors data.folder=$data/homes minutes=96 seed=1 \
+    data.render_scenes=0 threads=1 validate_every=1500 optimiser.rate=1.1e-3 optimiser.decay_from=0.15 compile=true "$@"
+cp $runs/8/best.safetensors $runs/compact.safetensors
 
 render buildings --kind buildings --views 8 --seed 11 --split val --scenes 80
 render ordinary --wide --seed 13 --split val --scenes 20
