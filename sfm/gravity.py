@@ -13,6 +13,8 @@ from sccm.sfm.reconstruction import Reconstruction
 
 MOST_VIEWS, ASKED_VIEWS, MOST_CANDIDATES = 8, 3, 5
 DISPUTED_DEGREES = 6.0
+# The network's doubt tells a horizontal vanishing point from the vertical, but can miss a lean of 20 degrees.
+EDGES_LEAD = 0.4
 UPSIDE_DOWN = -1.0  # log odds
 
 
@@ -62,12 +64,17 @@ def find_down(reconstruction: Reconstruction, backend: Backend, sign: int = 1) -
     normals = {view: edge_normals(panorama.pixels, panorama.valid) for view, panorama in panoramas.items()}
     first = poses[next(iter(poses))].rotation
     pooled = np.vstack([found @ poses[view].rotation @ first.T for view, found in normals.items()])
-    by_edges = [
+    seen = [
         (down_of(pooled.astype(np.float32)), first),
         *((down_of(normals[view]), poses[view].rotation) for view in normals),
     ]
-    for down in [*(found @ rotation for found, rotation in by_edges if found is not None), stored]:
+    by_edges = [found @ rotation for found, rotation in seen if found is not None]
+    for down in [*by_edges, stored]:
         if degrees_between(np.array(candidates), down).min() > DISPUTED_DEGREES:
             candidates.append(down)
-    signed = [sign * down for down in candidates[:MOST_CANDIDATES]]
-    return min(signed, key=lambda down: _doubt(reconstruction, down, backend)) if signed[1:] else signed[0]
+
+    def cost(down: Array) -> float:
+        is_seen = any(degrees_between(found, down) < DISPUTED_DEGREES for found in by_edges)
+        return _doubt(reconstruction, sign * down, backend) - EDGES_LEAD * is_seen
+
+    return sign * (min(candidates[:MOST_CANDIDATES], key=cost) if candidates[1:] else candidates[0])

@@ -17,7 +17,8 @@ from PIL import Image
 import sccm
 from sccm import samples
 from sccm.geometry import rigid
-from sccm.geometry.sphere import degrees_between, length, to_uv
+from sccm.geometry.sphere import degrees_between, length, rotate, to_uv
+from sccm.sfm import gravity
 
 TRUTH = json.loads((samples.SHOOT[0].parent.with_suffix(".json")).read_text())
 POSES = {name: rigid.Pose(*map(np.array, view.values())) for name, view in TRUTH["views"].items()}
@@ -209,3 +210,24 @@ def test_a_doorway_pair_is_matched_by_a_voted_step_and_an_easy_one_pays_nothing(
         and degrees_between(found.translation, true.translation) < 8
     )
     assert "vote" not in matcher.match(samples.A, samples.B, dense=False).timings
+
+
+@pytest.mark.parametrize("stored_lead", [None, 0.2])
+def test_a_leaning_shoot_gets_a_level_world_though_the_network_hardly_tells(
+    tmp_path, export, monkeypatch, stored_lead
+):
+    lean = rigid.tilt(20, 70)
+    (pictures := tmp_path / "in").mkdir()
+    for name in LIVING:
+        pixels = np.asarray(Image.open(samples.SHOOT[0].with_name(name)))
+        Image.fromarray(rotate(pixels, lean)).save(pictures / name, quality=95)
+
+    def doubt(part, down, _):
+        return -stored_lead * np.mean([(pose.rotation @ down)[1] > 0.97 for pose in part.poses.values()])
+
+    if stored_lead:
+        monkeypatch.setattr(gravity, "_doubt", doubt)
+    sccm.reconstruct(pictures, tmp_path / "out", model=export.path)
+    views = sccm.open_project(tmp_path / "out").views
+    for name in LIVING:
+        assert degrees_between(views[name].rotation[:, 1], lean @ -POSES[name].rotation[:, 2]) < 2
