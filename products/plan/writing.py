@@ -1,7 +1,7 @@
 """The plan's files: plan.json, plan.svg, plan.png, plan.dxf, a sheet for each storey, and mesh.glb."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 
 import numpy as np
@@ -30,7 +30,7 @@ Cloud = tuple[Array, Array, bool]  # points, their colours, and whether they are
 class Plan:
     floors: list[Floor]
     underlays: list[Underlay | None]
-    unplaced: list[Floor]
+    unplaced: list[Floor] = field(default_factory=list)
 
 
 def _underlay(group: Reconstruction, floor: Floor, cloud_of: Callable[[int], Cloud]) -> Underlay | None:
@@ -53,7 +53,7 @@ def make_plan(
     found = (floors_of(group, number, corrections, doubtful) for number, group in enumerate(result.groups))
     floors = [floor for each in pool.track(found, "Drawing the plan", len(result.groups)) for floor in each]
     # A map's lone views would be in other units than its groups, and are rarely in rooms.
-    alone = [] if any(group.origin for group in result.groups) else result.alone
+    alone = result.alone if floors and not any(floor.north for floor in floors) else []
     return Plan(
         floors,
         [_underlay(result.groups[it.group], it, cloud_of) for it in floors],
@@ -64,8 +64,9 @@ def make_plan(
 def write_plan(plan: Plan, result: Result, corrections: Corrections) -> None:
     out, feet = result.images.workspace.out, corrections.units == "feet"
     write_json(out / "plan.json", stored_plan([*plan.floors, *plan.unplaced], result.images.names))
-    if not (drawn := plan.floors + ([side_by_side(plan.unplaced)] if plan.unplaced else [])):
+    if not plan.floors:
         return
+    drawn = plan.floors + ([side_by_side(plan.unplaced)] if plan.unplaced else [])
     sheets = [draw_sheet(floor, feet, underlay) for floor, underlay in zip_longest(drawn, plan.underlays)]
     write_bytes(out / "plan.svg", as_svg(sheets))
     for number, sheet in enumerate(sheets if len(sheets) > 1 else (), 1):

@@ -76,7 +76,7 @@ async function showResult(job, isCurrent) {
   $("#result").hidden = $("#actions").hidden = $("#download").hidden = false;
   $("#tour").contentWindow.location.replace(new URL(tour, location));
   $("#download").href = `${files}result.zip`;
-  Object.assign($("#print"), { href: `${files}plan.svg`, hidden: !plan.floors.length && !plan.unplaced.length });
+  Object.assign($("#print"), { href: `${files}plan.svg`, hidden: !plan.floors.length });
   $("#undo").disabled = !remembered()[id]?.undo.length;
   showPlan(result);
   showLinks(result);
