@@ -187,6 +187,17 @@ def test_openvino_agrees_with_onnx_runtime(export, result):
     assert sys.modules["openvino_telemetry"] is None
 
 
+def test_openvino_is_right_when_it_is_held_to_avx2(export, result, tmp_path):
+    code = (
+        "import sys, sccm, sccm.samples as s; matcher = sccm.Matcher(sys.argv[1], 'openvino', threads=1);"
+        "matcher.match(s.A, s.B).save(sys.argv[2]); print(matcher.pipeline.backend.device)"
+    )
+    command = [sys.executable, "-c", code, export.path, tmp_path / "match.npz"]
+    device = subprocess.check_output(command, env=os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX2"}, text=True)
+    misses = degrees_between(to_rays(np.load(tmp_path / "match.npz")["warp"]), to_rays(result.warp))
+    assert device.strip() == "cpu" and np.median(misses[result.certainty > 0.5]) < 0.06
+
+
 def test_an_export_is_served_without_torch(export):
     code = (
         "import sys, sccm, sccm.samples as s, sccm.server.serving, sccm.reconstruction;"

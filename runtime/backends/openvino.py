@@ -25,6 +25,23 @@ def _import_openvino() -> Any:
     return require("openvino", "openvino")
 
 
+def _computes_in_bf16(openvino: Any, core: Any) -> bool:
+    """The plugin lists bf16 even where ONEDNN_MAX_CPU_ISA makes it compute in fp32, so a product is tried."""
+    if "BF16" not in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES"):
+        return False
+    sides = [openvino.opset13.parameter([32, 32], openvino.Type.bf16) for _ in range(2)]
+    product = openvino.Model([openvino.opset13.matmul(*sides, False, False)], sides)
+    settings = {"INFERENCE_PRECISION_HINT": openvino.Type.dynamic, "INFERENCE_NUM_THREADS": 1}
+    layers = [
+        node.get_rt_info()
+        for node in core.compile_model(product, "CPU", settings).get_runtime_model().get_ops()
+    ]
+    return any(
+        (layer["layerType"].astype(str), layer["runtimePrecision"].astype(str)) == ("MatMul", "bf16")
+        for layer in layers
+    )
+
+
 class OpenVINOBackend:
     name = "openvino"
 
@@ -37,7 +54,7 @@ class OpenVINOBackend:
         self._core = self._openvino.Core()
         if platform.machine().lower() not in ("x86_64", "amd64"):
             raise UnavailableError("The openvino backend needs an x86 processor. Use cpu.")
-        self._has_bf16 = "BF16" in self._core.get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+        self._has_bf16 = _computes_in_bf16(self._openvino, self._core)
         if only_bf16 and not self._has_bf16:
             raise UnavailableError("This processor has no bf16.")
         self.spec, self.device = export.spec, "cpu (bf16)" if self._has_bf16 else "cpu"
