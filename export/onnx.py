@@ -17,6 +17,7 @@ from sccm.export import compatibility, parity
 from sccm.export.arctangent import without_atan
 from sccm.export.baking import bake
 from sccm.export.half import to_mixed_precision
+from sccm.export.ranges import Ranges, measure_ranges
 from sccm.geometry.sphere import Array
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend, Graph, graphs_of
@@ -25,6 +26,7 @@ from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.exports import ONNX, Export, graph_path
 
 OPSET = 18  # from 20 on, TensorRT reads bilinear GridSample as nearest
+BEAR_INT8 = ("match", "align")  # rounding the frozen encoder moves its features by a fifth
 
 
 @contextlib.contextmanager
@@ -68,6 +70,7 @@ def export_network(
     reference = EagerBackend(network.eval())
     calls = parity.record(reference)
     examples = {graph: inputs for graph, inputs, _ in calls}
+    ranges = dict[str, Ranges]()
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=out.parent) as folder:
         draft = Path(folder) / out.name
@@ -76,12 +79,16 @@ def export_network(
             model = without_atan(trace(graph, examples[name]))
             if precision == "fp16":
                 model = to_mixed_precision(model)
+            elif reference.spec.align_rows and name.startswith(BEAR_INT8):
+                ranges[name] = measure_ranges(
+                    model, [inputs for called, inputs, _ in calls if called == name]
+                )
             compatibility.check(model, name)
             onnx.save(model, graph_path(draft, name))
         export = Export.of_files(draft, reference.spec, precision, checkpoint_sha256)
         with contextlib.closing(OnnxRuntimeBackend(export)) as backend:
             differences = parity.compare(calls, backend, precision, "ONNX against PyTorch")
-        return export.publish(out, parity=differences)
+        return export.publish(out, parity=differences, ranges=ranges)
 
 
 def export_onnx(model: Path, out: Path, precision: str = "fp32") -> Export:

@@ -29,7 +29,7 @@ class Export:
     precision: str
     checkpoint_sha256: str
     graph_sha256: dict[str, str]
-    details: dict[str, Any] = field(default_factory=dict)  # parity; for engines, also what built them
+    details: dict[str, Any] = field(default_factory=dict)  # parity, int8's ranges, and what built an engine
 
     def graph(self, name: str) -> Path:
         return graph_path(self.path, name)

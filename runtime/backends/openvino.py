@@ -1,4 +1,4 @@
-"""OpenVINO. Where the processor has bf16, the heavy layers use it; whatever holds a coordinate stays fp32."""
+"""OpenVINO. The heavy layers use bf16 if the processor has it, and else int8. Coordinates stay fp32."""
 
 import platform
 import sys
@@ -11,6 +11,7 @@ import numpy as np
 from sccm.base.errors import ModelError, UnavailableError, require
 from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
+from sccm.runtime.backends.openvino_int8 import quantise
 from sccm.runtime.backends.openvino_rewrites import lower_precision, replace_slow_operators
 from sccm.runtime.exports import Export
 from sccm.runtime.parallel import is_in_parallel
@@ -57,7 +58,9 @@ class OpenVINOBackend:
         self._has_bf16 = _computes_in_bf16(self._openvino, self._core)
         if only_bf16 and not self._has_bf16:
             raise UnavailableError("This processor has no bf16.")
-        self.spec, self.device = export.spec, "cpu (bf16)" if self._has_bf16 else "cpu"
+        self._ranges = {} if self._has_bf16 else export.details.get("ranges", {})
+        self.spec = export.spec
+        self.device = "cpu (bf16)" if self._has_bf16 else "cpu (int8)" if self._ranges else "cpu"
         self._threads = threads or usable_cores()
         self.halves = self._threads > 1
         self._models = {graph: self._read(export, graph) for graph in self.spec.graphs}
@@ -69,6 +72,7 @@ class OpenVINOBackend:
     def _read(self, export: Export, graph: str) -> Any:
         try:
             model = self._core.read_model(export.graph(graph))
+            quantise(self._openvino, model, self._ranges.get(graph, {}))
             replace_slow_operators(self._openvino, model)
             if self._has_bf16:
                 lower_precision(self._openvino, model)

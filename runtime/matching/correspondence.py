@@ -15,7 +15,7 @@ from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.ego_mask import EgoCandidates
 from sccm.runtime.matching.evidence import Evidence, weigh
 from sccm.runtime.matching.posing import POSE_MATCHES, final_pose, rough_pose
-from sccm.runtime.matching.refining import at_full_size, merged, refine, sharpened
+from sccm.runtime.matching.refining import at_full_size, merged, refine, searched_along_lines, sharpened
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.wide_baseline.verification import Verified, pose_model, verify_step
 from sccm.runtime.options import INLIER_DEGREES, Options, Quality
@@ -101,7 +101,7 @@ def _first_answer(
             warp, unfixed = candidates.resolved(warp, motion or rough_pose(candidates.views[0], warp, None))
     a, b = unfixed or (a, b)
     if coarse.motion:
-        warp, motion = sharpened(a, b, warp, coarse.motion, watch, None if options.dense else rays_a, effort)
+        warp, motion = sharpened(a, b, warp, coarse.motion, watch, rays_a, effort)
     with watch("pose"):
         motion = final_pose(a, b, warp, motion, quality, seed)
         if motion is None:
@@ -175,19 +175,19 @@ def correspond(
     effort: Effort = FULL,
 ) -> Correspondence:
     """Unless `options.dense`, the warp has half the size, and is mended only around `rays_a`."""
+    rays_a = None if options.dense else rays_a
     found = _first_answer(a, b, options, watch, exhaustive, rays_a, effort)
     if effort.wide_baseline and options.quality == "standard":
-        found = _second_answer(a, b, found, watch, None if options.dense else rays_a, effort)
+        found = _second_answer(a, b, found, watch, rays_a, effort)
     if found.motion is None:
         return found
     if found.score < effort.least_score:
         return replace(found, warp=_uncertain(found.warp, a, options.quality), motion=None, confidence=None)
+    (a, b), warp = found.unfixed or (a, b), found.warp
+    if effort.line_search and options.quality == "standard":
+        warp = searched_along_lines(a, b, warp, found.motion, watch, rays_a)
     with watch("sample"):
-        return (
-            replace(found, warp=at_full_size(*(found.unfixed or (a, b)), found.warp, options.quality))
-            if options.dense
-            else found
-        )
+        return replace(found, warp=at_full_size(a, b, warp, options.quality) if options.dense else warp)
 
 
 def reverse(a: View, b: View, found: Correspondence, quality: Quality, watch: Stopwatch) -> Warp:

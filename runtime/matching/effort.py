@@ -17,6 +17,7 @@ class Effort:
     mends_pose: bool = True
     least_score: float = 0.5
     wide_baseline: bool = False  # vote for a step when the search is in doubt
+    line_search: bool = False  # look along the epipolar lines for what the aligner missed
 
 
-FULL = Effort(wide_baseline=True)
+FULL = Effort(wide_baseline=True, line_search=True)

@@ -9,8 +9,9 @@ from sccm.geometry.floor import find_floor
 from sccm.geometry.planes import planar_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, to_uv, turned
+from sccm.geometry.stereo import rematched
 from sccm.geometry.tiles import GRID_ROWS, Tile
-from sccm.geometry.warp import Warp
+from sccm.geometry.warp import Warp, blurred
 from sccm.geometry.zoom import zoom_factors
 from sccm.runtime.matching import search, stages
 from sccm.runtime.matching.coarse_pass import CoarsePass, masked
@@ -47,6 +48,12 @@ def _shares(values: Array) -> Array:
     return np.asarray(values / (values.sum() + 1e-9), np.float32)
 
 
+def _counted(rays: Array, rows: int) -> Array:
+    """How many of (N, 3) rays lie in each cell of a map."""
+    u, v = to_uv(rays).T
+    return np.asarray(np.histogram2d(v, u, (rows, 2 * rows), [(-1, 1), (-1, 1)])[0], np.float32)
+
+
 class _Refiner:
     """Its warp has half the rows of the finer pictures, which is the aligner's own resolution."""
 
@@ -56,8 +63,7 @@ class _Refiner:
         self.textured = _shares(a.texture * row_areas(GRID_ROWS)[:, None])
         self.wanted = self.textured
         if rays_a is not None:
-            u, v = to_uv(rays_a).T
-            self.wanted = _shares(np.histogram2d(v, u, self.textured.shape, [(-1, 1), (-1, 1)])[0])
+            self.wanted = _shares(_counted(rays_a, GRID_ROWS))
 
     def _tiles(self, need: Array, rows: int, most: int) -> Iterator[Tile]:
         """Takes what they cover out of `need`."""
@@ -158,6 +164,25 @@ def sharpened(
         return masked(refiner.warp, a, b), motion
 
 
+def searched_along_lines(
+    a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch, rays_a: Array | None = None
+) -> Warp:
+    """A sharpened warp, with what the aligner missed put right. Given `rays_a`, only around them."""
+    if (
+        motion.translation is None
+        or not a.backend.spec.align_rows
+        or (rays_a is not None and not len(rays_a))
+    ):
+        return warp
+    with watch("polish"):
+        wanted = a.valid(warp.rows)
+        if rays_a is not None:
+            wanted = wanted & (blurred(_counted(rays_a, warp.rows), 1.5) > 0)
+        # As in polishing, a patch may reach under a mask, whose rim would otherwise pass for an edge.
+        grey_a, grey_b = (resize(view.greys[-1], 2 * warp.rows).astype(np.float32) for view in (a, b))
+        return masked(rematched((grey_a, grey_b), warp, motion, wanted, map_for(a.backend)), a, b)
+
+
 def at_full_size(a: View, b: View, warp: Warp, quality: Quality) -> Warp:
     spec = a.backend.spec
     return masked(warp.resized(spec.rows if quality == "fast" else spec.picture_rows), a, b)
@@ -177,5 +202,5 @@ def refine(a: View, b: View, warp: Warp, motion: Motion | None, quality: Quality
         )
         warp = warp.or_else(others[0], motion) if others else warp
     if motion and quality == "standard":
-        warp = sharpened(a, b, warp, motion, watch)[0]
+        warp = searched_along_lines(a, b, *sharpened(a, b, warp, motion, watch), watch)
     return at_full_size(a, b, warp, quality)

@@ -120,7 +120,7 @@ def _span(rng: Generator, wall: Array, width: float, taken: list[shapely.Geometr
 def _openings(
     rng: Generator, cells: list[Polygon], rooms: list[Room], first: int, flight: Polygon | None
 ) -> list[Opening] | None:
-    """None if some room could not be reached."""
+    """None if some room could not be reached, or the outer wall cannot be traced."""
     floor, height = rooms[0].floor, min(room.ceiling - room.floor for room in rooms)
     taken: list[shapely.Geometry] = [Polygon() if flight is None else flight.buffer(0.1)]
     door_top, found = rng.uniform(1.98, min(2.2, height - 0.1)), list[Opening]()
@@ -152,6 +152,8 @@ def _openings(
         return None
 
     outline = shapely.union_all(cells).buffer(1.2, join_style="mitre").buffer(-1.2, join_style="mitre")
+    if not isinstance(outline, Polygon):  # shrinking can cut a sliver off
+        return None
     entered = floor > 0
     for at in np.argsort(privacy).tolist():
         for wall in _segments(cells[at].boundary):
