@@ -26,7 +26,7 @@ from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.exports import ONNX, Export, graph_path
 
 OPSET = 18  # from 20 on, TensorRT reads bilinear GridSample as nearest
-BEAR_INT8 = ("match", "align")  # rounding the frozen encoder moves its features by a fifth
+IN_INT8 = ("encode", "match", "align")  # the graphs that every pair runs
 
 
 @contextlib.contextmanager
@@ -79,7 +79,7 @@ def export_network(
             model = without_atan(trace(graph, examples[name]))
             if precision == "fp16":
                 model = to_mixed_precision(model)
-            elif reference.spec.align_rows and name.startswith(BEAR_INT8):
+            elif reference.spec.align_rows and name.startswith(IN_INT8):
                 ranges[name] = measure_ranges(
                     model, [inputs for called, inputs, _ in calls if called == name]
                 )

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from sccm.geometry import colmap
 from sccm.geometry.colmap import pycolmap
@@ -115,9 +115,9 @@ def refine_motion(
     motion, pull = start, np.diag([1, 1, 1, 0, 0]) / np.radians(START_DEGREES) ** 2
     for degrees in scales:
         moments, gradient, sides = _information(motion, rays_a, rays_b, degrees, worth)
-        strayed = np.r_[Rotation.from_matrix(motion.rotation @ start.rotation.T).as_rotvec(), 0, 0]
+        strayed = np.append(cv2.Rodrigues(motion.rotation @ start.rotation.T)[0], (0, 0))
         change = -np.linalg.solve(moments + pull, gradient + pull @ strayed)
-        turn = Rotation.from_rotvec(change[:3]).as_matrix()
+        turn = cv2.Rodrigues(change[:3])[0]
         motion = Motion(turn @ motion.rotation, unit(motion.translation + change[3:] @ sides))
     return motion
 
@@ -151,7 +151,7 @@ def fit_translation(rotations: Sequence[Array], rays_a: Array, rays_b: Array, de
 def _fit_essential(rays_a: Array, rays_b: Array, degrees: float, seed: int) -> Motion | None:
     size = (_WIDTH, _WIDTH // 2)
     camera = colmap.camera(*size)
-    (pixels_a, pixels_b) = (colmap.pixels_of(rays[:800], *size) for rays in (rays_a, rays_b))
+    pixels_a, pixels_b = (colmap.pixels_of(rays[:800], *size) for rays in (rays_a, rays_b))
     options = pycolmap.RANSACOptions(
         max_error=degrees * _WIDTH / 360 / 2**0.5,  # Sampson's error shares the miss between the two rays
         random_seed=seed % 2**31,

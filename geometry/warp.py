@@ -42,6 +42,10 @@ def interpolate(values: Array, rays: Array) -> Array:
     return quick_look(enclose(values), rays, rim=1)
 
 
+def _clear_of_poles(rays: Array, rows: int) -> bool:
+    return bool((np.abs(rays[..., 1]) < math.cos(math.pi / rows) * length(rays)).all())
+
+
 @dataclass(frozen=True)
 class Warp:
     rays: Array  # (H, W, 3) float32: for each cell of one panorama, a ray in the other
@@ -58,6 +62,12 @@ class Warp:
 
     def at(self, rays: Array) -> tuple[Array, Array]:
         """Where (..., 3) rays go, and how certainly."""
+        # Away from the poles, a few rays need no enclosed copy of the whole warp.
+        if 0 < rays.size < self.certainty.size and _clear_of_poles(rays, self.rows):
+            there, certainty = (
+                quick_look(np.asarray(part, np.float32), rays) for part in (self.rays, self.certainty)
+            )
+            return unit(there), certainty
         both = interpolate(
             cv2.merge([np.asarray(part, np.float32) for part in (self.rays, self.certainty)]), rays
         )

@@ -3,6 +3,7 @@
 It slides every ray along its great circle through the axis, so about the epipole it keeps the epipolar geometry.
 """
 
+import functools
 from dataclasses import dataclass
 
 import cv2
@@ -39,7 +40,7 @@ class Lens:
     axis: Array
     zoom: float = 1.0
 
-    @property
+    @functools.cached_property
     def is_plain(self) -> bool:
         return self.zoom == 1 and np.allclose(self.turn, np.eye(3))
 

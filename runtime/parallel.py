@@ -11,13 +11,14 @@ from sccm.geometry.sphere import Map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+MOST_AT_ONCE = 4  # requests or pairs on a CPU; more would wait for each other in Python
 _thread = threading.local()
 _matching = set[int]()  # the threads that are answering a request
 
 
 @contextlib.contextmanager
 def sharing_the_cores() -> Iterator[None]:
-    """Around a request. A lone one has all the cores, and beside another each keeps to half, which wastes less."""
+    """Around a request. A lone one has all the cores, and beside others each keeps to its share, which wastes less."""
     _matching.add(threading.get_ident())
     try:
         yield
@@ -26,8 +27,13 @@ def sharing_the_cores() -> Iterator[None]:
 
 
 def is_in_parallel() -> bool:
-    """Whether this thread should keep to half of the cores."""
+    """Whether this thread should leave cores to others."""
     return getattr(_thread, "parallel", False) or len(_matching) > 1
+
+
+def share_of_threads(threads: int) -> int:
+    """How many of a backend's threads this thread may use now."""
+    return max(1, threads // (MOST_AT_ONCE if len(_matching) > 2 else 2 if is_in_parallel() else 1))
 
 
 def _parallel_map(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

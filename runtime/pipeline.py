@@ -129,8 +129,10 @@ class Pipeline:
             detail=detail and options.quality == "standard",
         )
         view = View(self.backend, panorama)
-        if not view.is_blank and options.quality == "standard" and spec.guided:
-            view.level  # noqa: B018  # computed here, where the two pictures work in parallel
+        if not view.is_blank:  # these are computed here, where the two pictures work in parallel
+            view.cornerness  # noqa: B018
+            if options.quality == "standard" and spec.guided:
+                view.level  # noqa: B018
         return view
 
     @one_blas_thread()

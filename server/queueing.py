@@ -13,6 +13,7 @@ from fastapi import HTTPException, Request
 from starlette.requests import ClientDisconnect
 
 from sccm.base.machine import usable_cores
+from sccm.runtime.parallel import MOST_AT_ONCE
 from sccm.server.settings import Settings
 
 T = TypeVar("T")
@@ -37,13 +38,12 @@ class WorkQueue:
     def suit(self, backend: str) -> None:
         """A GPU would stand idle during the CPU's share of a request, so each core feeds it a pair.
 
-        On a CPU, two requests on half of the cores each get more done than one on all.
+        On a CPU too, a request for each core gets more done than one on all.
         """
         if "workers" not in self._settings.model_fields_set:
-            on_gpu = backend in ("tensorrt", "cuda")
-            while self.workers < (
-                min(max(usable_cores(), 2), MOST_GPU_WORKERS) if on_gpu else min(usable_cores(), 2)
-            ):
+            cores, on_gpu = usable_cores(), backend in ("tensorrt", "cuda")
+            wanted = min(max(cores, 2), MOST_GPU_WORKERS) if on_gpu else min(cores, MOST_AT_ONCE)
+            while self.workers < wanted:
                 self.workers += 1
                 self._free.release()
 

@@ -13,10 +13,11 @@ from sccm.base.errors import CancelledError
 from sccm.base.machine import usable_cores
 from sccm.base.progress import track
 from sccm.runtime.blas import one_blas_thread
+from sccm.runtime.parallel import MOST_AT_ONCE
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-MOST_WORKERS = 4  # more would wait for each other in Python
+MOST_WORKERS = MOST_AT_ONCE
 # The usual share of a run that is done when each stage ends.
 STAGES = {
     "Choosing frames": 0.03,

@@ -195,7 +195,7 @@ def test_openvino_is_right_when_it_is_held_to_avx2(export, result, tmp_path):
     command = [sys.executable, "-c", code, export.path, tmp_path / "match.npz"]
     device = subprocess.check_output(command, env=os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX2"}, text=True)
     misses = degrees_between(to_rays(np.load(tmp_path / "match.npz")["warp"]), to_rays(result.warp))
-    assert device.strip() == "cpu" and np.median(misses[result.certainty > 0.5]) < 0.06
+    assert device.strip() == "cpu (int8)" and np.median(misses[result.certainty > 0.5]) < 0.06
 
 
 def test_an_export_is_served_without_torch(export):

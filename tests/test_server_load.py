@@ -18,6 +18,7 @@ from sccm.benchmarks.local_server import CONTENT_TYPE, multipart
 from sccm.runtime.pipeline import Pipeline
 from sccm.runtime.reading import decoding
 from sccm.runtime.reading.reader import read_panorama
+from sccm.server import queueing
 from sccm.server.app import Loaded, create_app
 from sccm.server.settings import Settings
 
@@ -112,6 +113,14 @@ def test_two_pairs_are_matched_at_once_unless_told_otherwise(start, backend, set
     assert len(service.held.graphs) == at_once
     service.held.open.set()
     assert [reply(each)[0] for each in admitted] == [200, 200]
+
+
+@pytest.mark.parametrize(("cores", "workers"), [(1, 1), (3, 3), (16, 4)])
+def test_a_cpu_gets_a_worker_a_core_up_to_four(monkeypatch, cores, workers):
+    monkeypatch.setattr(queueing, "usable_cores", lambda: cores)
+    queue = queueing.WorkQueue(Settings())
+    queue.suit("openvino")
+    assert queue.workers == workers
 
 
 def test_queued_work_has_a_deadline(start):

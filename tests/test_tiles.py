@@ -35,6 +35,13 @@ def test_a_tile_goes_where_the_need_is_and_is_pasted_back_across_the_seam(left):
     assert np.array_equal(inner.rays(2), tile.rays(2)[inner.within(tile, 128)])
 
 
+@pytest.mark.parametrize("height", [0.3, 300])
+def test_a_few_rays_are_carried_alike_across_the_seam_and_at_the_poles(height):
+    turn, rays = rigid.tilt(25, 30), unit(np.random.default_rng(0).normal(size=(2000, 3)) * [1, height, 1])
+    found, certainty = Warp.of_rotation(turn, 64, 0.5).at(rays)
+    assert degrees_between(found, rays @ turn.T).max() < 0.1 and certainty == pytest.approx(0.5)
+
+
 def test_a_lens_magnifies_around_its_axis_and_can_be_undone():
     lens, rays = Lens(rigid.tilt(20, 50), np.array([0, 0, 1.0]), 2.0), rays_of(90).astype("f4")
     stored = lens.to_stored(rays)

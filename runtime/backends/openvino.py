@@ -14,9 +14,9 @@ from sccm.geometry.sphere import Array
 from sccm.runtime.backends.openvino_int8 import quantise
 from sccm.runtime.backends.openvino_rewrites import lower_precision, replace_slow_operators
 from sccm.runtime.exports import Export
-from sccm.runtime.parallel import is_in_parallel
+from sccm.runtime.parallel import MOST_AT_ONCE, share_of_threads
 
-MOST_STREAMS = 4
+MOST_STREAMS = MOST_AT_ONCE
 _first_inference = threading.Lock()
 
 
@@ -89,9 +89,6 @@ class OpenVINOBackend:
             "INFERENCE_NUM_THREADS": streams * threads,
             "ENABLE_CPU_PINNING": False,
         }
-        # In fp32, OpenVINO 2026 fuses the matching graph into kernels that silently give nonsense.
-        if graph == "match" and not self._has_bf16:
-            settings["SNIPPETS_MODE"] = "DISABLE"
         compiled = self._core.compile_model(self._models[graph], "CPU", settings)
         requests = SimpleQueue[Any]()
         for _ in range(streams):
@@ -99,8 +96,8 @@ class OpenVINOBackend:
         return requests
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
-        """A graph is compiled when it is first needed, for all the threads or for half of them."""
-        key = graph, self._threads // 2 if self.halves and is_in_parallel() else self._threads
+        """A graph is compiled when it is first needed, for all the threads or for a share of them."""
+        key = graph, share_of_threads(self._threads)
         if key not in self._requests:
             with self._compiling:
                 self._requests[key] = self._requests.get(key) or self._compile(*key)

@@ -1,5 +1,6 @@
 """Running a graph's learned layers in int8, which on AVX2 is twice as quick as fp32."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ def _quantised(ops: Any, layer: Any, low: float, high: float) -> Any:
     # The plugin's int8 matrix product is no quicker than fp32, but its 1x1 convolution is.
     inputs, outputs = weights.shape
     maps = ops.transpose(ops.reshape(levels, [1, -1, inputs], False), [0, 2, 1])
-    maps = ops.reshape(maps, [1, inputs, -1, 32], False)
+    maps = ops.reshape(maps, [1, inputs, -1, math.gcd(maps.get_output_shape(0)[2], 32)], False)
     shape = {"strides": [1, 1], "pads_begin": [0, 0], "pads_end": [0, 0], "dilations": [1, 1]}
     maps = _convolution(ops, maps, weights.T[..., None, None].copy(), low, step, **shape)
     rows = ops.transpose(ops.reshape(maps, [1, outputs, -1], False), [0, 2, 1])

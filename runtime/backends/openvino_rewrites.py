@@ -84,6 +84,8 @@ def replace_slow_operators(openvino: Any, model: Any) -> None:
             node.output(0).replace(_logarithm(ops, node.input_value(0)).output(0))
         elif kind == "TopK" and list(node.get_output_shape(0)) == [*list(node.get_input_shape(0))[:-1], 1]:
             node.output(1).replace(_index_of_largest(ops, node.input_value(0), node.output(1)).output(0))
+        elif kind == "IsNaN":  # on AVX2, OpenVINO 2026 silently gets it wrong inside a fused kernel
+            node.output(0).replace(ops.not_equal(node.input_value(0), node.input_value(0)).output(0))
         elif kind == "Transpose":
             order = node.input_value(1).get_node().get_data().tolist()
             if _is_beside_convolution(node, order):

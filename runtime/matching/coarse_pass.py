@@ -17,6 +17,7 @@ from sccm.runtime.timing import Stopwatch
 
 CYCLE_DEGREES = 5.0
 MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches
+LARGE_ROWS = 256  # a larger warp is worth two threads
 NO_AXIS = np.zeros(3)
 
 
@@ -26,7 +27,8 @@ def masked(warp: Warp, source: View, target: View) -> Warp:
     if source.panorama.valid is not None:
         certainty = certainty * source.valid(warp.rows)
     if target.panorama.valid is not None:
-        certainty = certainty * target.panorama.covers(warp.rays)
+        bands = np.array_split(warp.rays, 2 if warp.rows > LARGE_ROWS else 1)
+        certainty = certainty * np.concatenate([*map_for(target.backend)(target.panorama.covers, bands)])
     return Warp(warp.rays, certainty)
 
 

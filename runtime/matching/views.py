@@ -1,14 +1,13 @@
 """A panorama with what has been computed from it, so that nothing is computed twice."""
 
-import functools
-
 import cv2
 import numpy as np
 
+from sccm.base.lazy import lazy
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.corners import cornerness
-from sccm.geometry.sphere import Array, dot, ray_grid, resize, row_areas, share_of, unit
+from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, share_of, unit
 from sccm.geometry.tiles import GRID_ROWS
 from sccm.geometry.verticals import down_of, edge_normals, heading_of
 from sccm.geometry.zoom import Lens
@@ -36,17 +35,17 @@ class View:
             self._sizes[rows] = resize(self.pixels(2 * rows) if halves else self.panorama.pixels, rows)
         return self._sizes[rows]
 
-    @functools.cached_property
+    @lazy
     def _edges(self) -> Array:
         if self._like:
             return self._like._edges
         return edge_normals(self.pixels(self.backend.spec.rows), self.panorama.valid)
 
-    @functools.cached_property
+    @lazy
     def _down_by_edges(self) -> Array | None:
         return down_of(self._edges)
 
-    @functools.cached_property
+    @lazy
     def axes(self) -> Array | None:
         """The rotation that stands it upright and turns it to its walls, up to a quarter turn."""
         if self._down_by_edges is None:
@@ -54,7 +53,7 @@ class View:
         upright = rigid.levelling(self._down_by_edges)
         return np.asarray(rigid.yaw(-heading_of(self._edges @ upright.T.astype(np.float32))) @ upright)
 
-    @functools.cached_property
+    @lazy
     def level(self) -> Array | None:
         """The rotation that stands it upright, by its tags or else its edges; None if it needs none."""
         if self._like:
@@ -70,7 +69,7 @@ class View:
         known = (self.panorama.down, self._down_by_edges, rigid.DOWN)
         return next(down for down in known if down is not None)
 
-    @functools.cached_property
+    @lazy
     def is_blank(self) -> bool:
         grey = cv2.cvtColor(resize(self.pixels(self.backend.spec.rows), 128), cv2.COLOR_RGB2GRAY)
         curvature = np.abs(cv2.Laplacian(grey, cv2.CV_32F))
@@ -78,18 +77,18 @@ class View:
             curvature *= cv2.erode(resize(self.panorama.valid.view(np.uint8), 128), np.ones((5, 5), np.uint8))
         return bool((curvature > 4).mean() < 0.002)
 
-    @functools.cached_property
+    @lazy
     def cornerness(self) -> Array:
         """0 to 1: how well the picture pins each cell in both directions."""
         return cornerness(self.pixels(self.backend.spec.rows))
 
-    @functools.cached_property
+    @lazy
     def coverage(self) -> float:
         """The share of the sphere that is neither masked nor cropped away."""
         valid = self.panorama.valid
         return 1.0 if valid is None else share_of(valid[:, ::8])
 
-    @functools.cached_property
+    @lazy
     def texture(self) -> Array:
         """0 to 1 for each cell of the tiles' grid: how much there is to align."""
         grey = np.sqrt(
@@ -98,7 +97,7 @@ class View:
         curvature = resize(np.abs(cv2.Laplacian(grey, cv2.CV_32F)), GRID_ROWS)
         return np.asarray(np.tanh(curvature / (2 * curvature.mean() + 1e-6)) * self.valid(GRID_ROWS))
 
-    @functools.cached_property
+    @lazy
     def greys(self) -> list[Array]:
         """The sharpest copy in grey, after a half-size one if a warp's errors would be many of its pixels."""
         panorama = self.panorama
@@ -117,11 +116,11 @@ class View:
         rows = round((len(found) / 2) ** 0.5)
         found = found.reshape(rows, 2 * rows, -1)
         found = unit(found - found.mean(1, keepdims=True))
-        opposite = (
-            np.roll(found, (down, rows + across), (0, 1)) for down in (-1, 0, 1) for across in range(-2, 3)
-        )
+        columns = np.arange(2 * rows)[:, None]
+        opposite = (columns + rows + np.arange(-2, 3)) % (2 * rows)
+        products = np.stack([found @ np.roll(found, down, 0).transpose(0, 2, 1) for down in (-1, 0, 1)])
         weights = resize(self.cornerness, rows) * self.valid(rows) * row_areas(rows)[:, None] + 1e-9
-        return float(np.average(np.max([dot(found, other) for other in opposite], 0), weights=weights))
+        return float(np.average(products[..., columns, opposite].max((0, 3)), weights=weights))
 
     def without(self, cells: Array) -> "View":
         """With the true cells of a small map masked too."""
