@@ -10,6 +10,7 @@ from sccm.trainer.config import AugmentConfig, DataConfig
 from sccm.trainer.pairs import TrainingPairs
 from sccm.trainer.render import props
 from sccm.trainer.render.dataset import Recipe, render_split, stage
+from sccm.trainer.render.homes.partition import draw_building
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
 from sccm.trainer.scenes import read_scenes
@@ -64,3 +65,9 @@ def test_a_stroll_takes_short_steps_in_sight_of_each_other(kind):
     tracer, poses = stage(Recipe(views=12, walk=True, kind=kind), "test", 1)
     for a, b in itertools.pairwise(poses):
         assert 0.9 < np.linalg.norm(a.centre - b.centre) < 2.2 and tracer.can_stand(a.centre, b.centre)
+
+
+def test_a_home_whose_outline_falls_apart_is_drawn_again():
+    building = draw_building(np.random.default_rng([31, 0, 27]))
+    assert all(footprint.geom_type == "Polygon" for footprint in building.footprints)
+    assert any(opening.rooms[1] is None for opening in building.plan.openings)

@@ -51,6 +51,8 @@ def test_ctrl_c_ends_a_command_that_is_stuck_in_native_code():
     stuck = (
         "import sccm.cli\nsccm.cli.app = lambda **_: print(flush=True) or sum(range(10**13))\nsccm.cli.main()"
     )
+    # A shell's background job inherits an ignored SIGINT.
+    stuck = f"import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n{stuck}"
     with subprocess.Popen([sys.executable, "-c", stuck], stdout=subprocess.PIPE) as command:
         try:
             command.stdout.readline()

@@ -1,14 +1,18 @@
 """The rewrites for OpenVINO, against NumPy; and how requests share the cores."""
 
 import dataclasses
+import os
+import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from helpers import sample
 
 from sccm.base.lazy import lazy
 from sccm.export import parity
+from sccm.models import as_export
 from sccm.runtime.backends import openvino as backend_module
 from sccm.runtime.backends.openvino import OpenVINOBackend, _import_openvino
 from sccm.runtime.backends.openvino_int8 import quantise
@@ -73,6 +77,22 @@ def test_an_export_without_ranges_runs_in_fp32_and_its_fused_kernels_are_right(e
     backend = OpenVINOBackend(dataclasses.replace(export, details={}), threads=1)
     calls = [call for call in parity.record(matcher.pipeline.backend) if call[0] == "match"]
     assert backend.device == "cpu" and parity.compare(calls, backend, "fp32", "")["median_degrees"] < 0.005
+
+
+@pytest.mark.parametrize("state", ["whole", "cut short", "unwritable"])
+def test_a_second_start_gives_the_same_whatever_became_of_the_compiled_graphs(tmp_path, monkeypatch, state):
+    monkeypatch.setattr(backend_module, "_computes_in_bf16", lambda *_: False)
+    monkeypatch.setenv("SCCM_CACHE", str(tmp_path))
+    export, picture = as_export(None), {"image": np.asarray(sample(size=(512, 256)))[None]}
+    first = OpenVINOBackend(export, threads=1).run("encode", picture)
+    (blob,) = tmp_path.rglob("*.blob")
+    if state == "cut short":
+        blob.chmod(0o644)
+        os.truncate(blob, blob.stat().st_size // 2)
+    elif state == "unwritable":
+        shutil.rmtree(folder := export.path.with_name("openvino"))
+        folder.touch()
+    assert np.array_equal(OpenVINOBackend(export, threads=1).run("encode", picture)[0], first[0])
 
 
 @pytest.mark.parametrize(("requests", "threads"), [(1, 8), (2, 4), (3, 2), (4, 2)])

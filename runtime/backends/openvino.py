@@ -1,5 +1,7 @@
 """OpenVINO. The heavy layers use bf16 if the processor has it, and else int8. Coordinates stay fp32."""
 
+import contextlib
+import functools
 import platform
 import sys
 import threading
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sccm.base.errors import ModelError, UnavailableError, require
+from sccm.base.files import atomic, cache_folder
 from sccm.base.machine import usable_cores
 from sccm.geometry.sphere import Array
 from sccm.runtime.backends.openvino_int8 import quantise
@@ -61,6 +64,9 @@ class OpenVINOBackend:
         self._ranges = {} if self._has_bf16 else export.details.get("ranges", {})
         self.spec = export.spec
         self.device = "cpu (bf16)" if self._has_bf16 else "cpu (int8)" if self._ranges else "cpu"
+        # Int8 graphs take seconds to compile. A cached bake keeps them, and they go when it does.
+        is_bake = self._ranges and export.path.is_relative_to(cache_folder())
+        self._cache = export.path.with_name("openvino") if is_bake else None
         self._threads = threads or usable_cores()
         self.halves = self._threads > 1
         self._models = {graph: self._read(export, graph) for graph in self.spec.graphs}
@@ -80,6 +86,18 @@ class OpenVINOBackend:
             raise ModelError(f"OpenVINO cannot load {export.graph(graph)}: {error}") from error
         return model
 
+    def _compiled(self, graph: str, settings: dict[str, Any], name: str) -> Any:
+        """From OpenVINO's own cache, which it does not write atomically. Where that fails, without it."""
+        compiled, build = None, functools.partial(self._core.compile_model, self._models[graph], "CPU")
+        if self._cache:
+            folder = self._cache / name
+            with (
+                contextlib.suppress(OSError, RuntimeError),
+                contextlib.nullcontext(folder) if folder.exists() else atomic(folder) as place,
+            ):
+                compiled = build(settings | {"CACHE_DIR": str(place)})
+        return compiled or build(settings)
+
     def _compile(self, graph: str, threads: int) -> SimpleQueue[Any]:
         """A request for each caller that may run at once."""
         streams, types = min(max(usable_cores() // threads, 1), MOST_STREAMS), self._openvino.Type
@@ -89,7 +107,7 @@ class OpenVINOBackend:
             "INFERENCE_NUM_THREADS": streams * threads,
             "ENABLE_CPU_PINNING": False,
         }
-        compiled = self._core.compile_model(self._models[graph], "CPU", settings)
+        compiled = self._compiled(graph, settings, f"{graph}-{streams}x{threads}")
         requests = SimpleQueue[Any]()
         for _ in range(streams):
             requests.put(compiled.create_infer_request())
