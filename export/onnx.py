@@ -26,7 +26,8 @@ from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.runtime.exports import ONNX, Export, graph_path
 
 OPSET = 18  # from 20 on, TensorRT reads bilinear GridSample as nearest
-IN_INT8 = ("encode", "match", "align")  # the graphs that every pair runs
+# The encoder stays in fp32: it sees raw photographs, for which one rendered pair gives no safe ranges.
+IN_INT8 = ("match", "align")
 
 
 @contextlib.contextmanager
