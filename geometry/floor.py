@@ -112,15 +112,16 @@ def find_floor(
     frames = frame, frame @ motion.rotation.T
     a, b = each(lambda side: _texture(pictures[side], valid[side], frames[side]), (0, 1))
     spectra, curve = _spectra(a), _cosine()
-    scores = np.stack(
-        [
-            *each(
-                lambda stretch: cv2.matchTemplate(_agreement(spectra, b, stretch), curve, cv2.TM_CCORR),
-                STRETCHES,
-            )
-        ]
-    )
-    if scores.max() <= MIN_PROMINENCE * scores.std():
+
+    def scored(index: int) -> Array:
+        return np.asarray(cv2.matchTemplate(_agreement(spectra, b, STRETCHES[index]), curve, cv2.TM_CCORR))
+
+    # A floor's peak is over two stretches wide, so those between are tried only beside the best.
+    even = np.stack([*each(scored, range(0, len(STRETCHES), 2))])
+    scores, best = np.zeros((len(STRETCHES), *even.shape[1:]), np.float32), 2 * even.max((1, 2)).argmax()
+    beside = [index for index in (best - 1, best + 1) if 0 <= index < len(STRETCHES)]
+    scores[::2], scores[beside] = even, [*each(scored, beside)]
+    if scores.max() <= MIN_PROMINENCE * even.std():
         return None
     stretch, lean, shift = _summit(scores)
     lean = (lean - LEAN_LINES + 0.5) * np.pi / LINES

@@ -59,6 +59,36 @@ def _nearest(cells: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return distances, labels - 1
 
 
+def _searched(
+    greys: tuple[Array, Array], motion: Motion, rays_a: Array, rays_b: Array, to_beat: Array, each: Map
+) -> Array:
+    parts = each(
+        lambda part: search_lines(greys, motion, rays_a[part], rays_b[part], to_beat[part]),
+        [np.s_[start : start + CHUNK] for start in range(0, len(rays_a), CHUNK)],
+    )
+    return np.concatenate([np.zeros(0, np.float32), *parts])
+
+
+def _certainty_after(before: Array, moves: Array, correlation: Array | float = 1.0) -> Array:
+    """On rendered scenes, a match that has moved is right at least about this often."""
+    chance = np.square(np.clip(correlation, 0, 1), dtype=np.float32) * (0.3 + before / 2)
+    return np.where(length(moves) < np.radians(SAME_DEGREES), before, chance)
+
+
+def rematched_points(
+    greys: tuple[Array, Array],
+    rays_a: Array,
+    rays_b: Array,
+    certainty: Array,
+    motion: Motion,
+    each: Map = map,
+) -> tuple[Array, Array]:
+    """New (N, 3) `rays_b` and their certainty, each from its own patch alone."""
+    disparities = _searched(greys, motion, rays_a, rays_b, certainty - TRUST, each)
+    found = np.where(np.isnan(disparities)[:, None], rays_b, at_disparity(rays_a, disparities, motion))
+    return found, _certainty_after(certainty, found - rays_b)
+
+
 def rematched(greys: tuple[Array, Array], warp: Warp, motion: Motion, wanted: Array, each: Map = map) -> Warp:
     """The greys are float32, with twice the warp's rows. Features are looked for in its `wanted` cells."""
     overlay, grid = _Overlay(greys, each), ray_grid(*wanted.shape)
@@ -67,11 +97,7 @@ def rematched(greys: tuple[Array, Array], warp: Warp, motion: Motion, wanted: Ar
         greys[0], (1 - before).clip(0, LOST) * contrast * row_areas(warp.rows)[:, None] * wanted
     )
     rays_a, rays_b = grid.reshape(-1, 3), warp.rays.reshape(-1, 3)
-    parts = each(
-        lambda part: search_lines(greys, motion, rays_a[part], rays_b[part], before.flat[part]),
-        [cells[start : start + CHUNK] for start in range(0, len(cells), CHUNK)],
-    )
-    disparities = np.concatenate([np.zeros(0, np.float32), *parts])
+    disparities = _searched(greys, motion, rays_a[cells], rays_b[cells], before.flat[cells], each)
     if not (found := ~np.isnan(disparities)).any():
         return warp
 
@@ -81,7 +107,5 @@ def rematched(greys: tuple[Array, Array], warp: Warp, motion: Motion, wanted: Ar
     offers.reshape(-1, 3)[offered] = matches
     before, after = (cv2.GaussianBlur(part, (5, 5), 0.8) for part in (before, overlay.correlation(offers)))
     leads = after - before > np.where(distances < OWN_CELLS, OWN_LEAD, OFFERED_LEAD)
-    # On rendered scenes, a match that has moved is right about this often.
-    chance = after.clip(0, 1) ** 2 * (0.3 + warp.certainty / 2)
-    certainty = np.where(length(offers - warp.rays) < np.radians(SAME_DEGREES), warp.certainty, chance)
+    certainty = _certainty_after(warp.certainty, offers - warp.rays, after)
     return warp.where(leads & (after > warp.certainty - TRUST), Warp(offers, certainty))

@@ -20,7 +20,7 @@ from sccm.runtime.matching.correspondence import (
     reverse,
 )
 from sccm.runtime.matching.focal import with_estimated_focals
-from sccm.runtime.matching.polishing import carried, polished
+from sccm.runtime.matching.polishing import carried, polished, searched
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, MAX_MATCHES, Options, Quality
@@ -85,6 +85,7 @@ def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: 
         points = carried(a, b, found.warp, asked)
     if options.quality == "standard":
         with watch("polish"):
+            points = searched(a, b, found.motion, points)
             matches, points = (polished(a, b, found.warp, part) for part in (matches, points))
     with watch("sample"):
         wanted = None if points_a is None else points

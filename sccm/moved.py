@@ -67,10 +67,11 @@ NAMES = {
     "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.report: Worker=sccm.compat.names: "
     "CONFIDENT=sccm.sfm.outcomes:",
     "sccm.runtime.abreast": "is_abreast=is_in_parallel",
-    "sccm.runtime.backends.openvino": "MIN_SIDE=sccm.runtime.backends.openvino_rewrites:",
+    "sccm.runtime.backends.openvino": "MIN_SIDE=sccm.runtime.backends.openvino_rewrites: "
+    "MOST_STREAMS=MOST_AT_ONCE",
     "sccm.runtime.collection.catalogue": "Entry=ImageFile",
     "sccm.runtime.collection.cluster": "link_on_cluster=match_on_cluster",
-    "sccm.runtime.collection.crew": "Crew=WorkerPool",
+    "sccm.runtime.collection.crew": "Crew=WorkerPool MOST_WORKERS=MOST_AT_ONCE",
     "sccm.runtime.collection.groups": "Group=Component",
     "sccm.runtime.collection.joins": "Join=Merge",
     "sccm.runtime.collection.linking": "Record=PackedFeatures Landings=Transfers Link=TwoViewGeometry "
@@ -102,6 +103,7 @@ NAMES = {
     "APART_DEGREES=sccm.products.tour.steps:",
     "sccm.runtime.products.world": "FLOOR_VIEWS=sccm.compat.alignment: upright=sccm.compat.alignment: "
     "by_camera_height=sccm.compat.alignment:",
+    "sccm.sfm.workers": "MOST_WORKERS=MOST_AT_ONCE",
 }
 # In a living module's classes and functions: the old names of attributes and keyword arguments.
 # A property that became a method is old=new(), and a method that left its class is old=module:function.

@@ -17,7 +17,6 @@ from sccm.runtime.parallel import MOST_AT_ONCE
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-MOST_WORKERS = MOST_AT_ONCE
 # The usual share of a run that is done when each stage ends.
 STAGES = {
     "Choosing frames": 0.03,
@@ -71,7 +70,7 @@ class WorkerPool:
 
     @staticmethod
     def here() -> "WorkerPool":
-        workers = min(usable_cores(), MOST_WORKERS)
+        workers = min(usable_cores(), MOST_AT_ONCE)
         return WorkerPool(workers, usable_cores() // workers)
 
     def check_cancelled(self) -> None:

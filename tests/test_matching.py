@@ -16,9 +16,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from sccm import InputError, Matcher, UnavailableError, samples
 from sccm.geometry import rigid
-from sccm.geometry.sphere import degrees_between, rotate, to_rays
+from sccm.geometry.sphere import degrees_between, rotate, to_rays, unit
 from sccm.geometry.warp import Warp
+from sccm.runtime import pipeline
 from sccm.runtime.matching import stages
+from sccm.runtime.matching.polishing import carried
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.trainer.render.dataset import Recipe, stage
 
@@ -50,6 +52,21 @@ def test_the_way_back_and_points_follow_the_warp(result):
     expected = to_rays(result.warp[[250, 230, 250], [0, 512, 1023]])
     assert degrees_between(to_rays(result.points_b / [512, 256] - 1), expected).max() < 1
     assert result.points_certainty.shape == (3,)
+
+
+def test_points_that_slipped_along_their_lines_come_back_but_not_under_a_mask(matcher, result, monkeypatch):
+    def slipped(*arguments):
+        points = carried(*arguments)
+        rays_b = unit(points.rays_b + 0.06 * TRUTH.translation).astype("f4")
+        return points._replace(rays_b=rays_b, confidence=points.confidence.clip(0.1, 0.5))
+
+    monkeypatch.setattr(pipeline, "carried", slipped)
+    mask = np.full((512, 1024), 255, np.uint8)
+    mask[:, 300:304] = 0
+    found = matcher.match(A, B, mask_b=mask, points_a=result.pixels_a, dense=False)
+    is_back = degrees_between(to_rays(found.points_b / [512, 256] - 1), result.rays_b) < 0.3
+    hidden = np.abs(result.pixels_b[:, 0] - 302) < 1
+    assert is_back.mean() > 0.3 and hidden.any() and not is_back[hidden].any()
 
 
 @pytest.mark.parametrize("lean", [30, 90, 180])

@@ -10,7 +10,7 @@ from sccm.geometry import rigid
 from sccm.geometry.line_search import at_disparity, search_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
-from sccm.geometry.stereo import rematched
+from sccm.geometry.stereo import rematched, rematched_points
 from sccm.geometry.warp import Warp
 
 ROWS = 128
@@ -79,6 +79,15 @@ def test_a_post_that_the_warp_missed_is_found(room):
     assert degrees_between(room.without_post, room.truth)[room.on_post].min() > 3
     found = mended(room, room.without_post)
     assert (degrees_between(found.rays, room.truth)[room.on_post] < 1).mean() > 0.6
+
+
+def test_points_on_the_post_are_found_each_by_itself(room):
+    rays, start, truth = (part[room.on_post] for part in (rays_of(ROWS), room.without_post, room.truth))
+    certainty = np.full(len(rays), 0.8, "f4")
+    found, after = rematched_points(room.greys, rays.astype("f4"), start, certainty, room.motion)
+    assert (degrees_between(found, truth) < 1).mean() > 0.4
+    moved = degrees_between(found, start) > 1
+    assert after[moved].max() < 0.8 and (found != start).any(1)[after != certainty].all()
 
 
 def test_what_has_moved_is_no_longer_certain(room):

@@ -19,7 +19,6 @@ from sccm.runtime.backends.openvino_rewrites import lower_precision, replace_slo
 from sccm.runtime.exports import Export
 from sccm.runtime.parallel import MOST_AT_ONCE, share_of_threads
 
-MOST_STREAMS = MOST_AT_ONCE
 _first_inference = threading.Lock()
 
 
@@ -100,7 +99,7 @@ class OpenVINOBackend:
 
     def _compile(self, graph: str, threads: int) -> SimpleQueue[Any]:
         """A request for each caller that may run at once."""
-        streams, types = min(max(usable_cores() // threads, 1), MOST_STREAMS), self._openvino.Type
+        streams, types = min(max(usable_cores() // threads, 1), MOST_AT_ONCE), self._openvino.Type
         settings = {
             "NUM_STREAMS": streams,
             "INFERENCE_PRECISION_HINT": types.dynamic if self._has_bf16 else types.f32,

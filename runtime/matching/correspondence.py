@@ -174,7 +174,7 @@ def correspond(
     rays_a: Array | None = None,
     effort: Effort = FULL,
 ) -> Correspondence:
-    """Unless `options.dense`, the warp has half the size, and is mended only around `rays_a`."""
+    """Unless `options.dense`, the warp has half the size, is sharp only around `rays_a`, and has had no line search."""
     rays_a = None if options.dense else rays_a
     found = _first_answer(a, b, options, watch, exhaustive, rays_a, effort)
     if effort.wide_baseline and options.quality == "standard":
@@ -183,11 +183,13 @@ def correspond(
         return found
     if found.score < effort.least_score:
         return replace(found, warp=_uncertain(found.warp, a, options.quality), motion=None, confidence=None)
+    if not options.dense:
+        return found
     (a, b), warp = found.unfixed or (a, b), found.warp
     if effort.line_search and options.quality == "standard":
-        warp = searched_along_lines(a, b, warp, found.motion, watch, rays_a)
+        warp = searched_along_lines(a, b, warp, found.motion, watch)
     with watch("sample"):
-        return replace(found, warp=at_full_size(a, b, warp, options.quality) if options.dense else warp)
+        return replace(found, warp=at_full_size(a, b, warp, options.quality))
 
 
 def reverse(a: View, b: View, found: Correspondence, quality: Quality, watch: Stopwatch) -> Warp:

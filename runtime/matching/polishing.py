@@ -1,9 +1,11 @@
-"""Single matches: carried by the warp, then sharpened on the uploads' own pixels."""
+"""Single matches: carried by the warp, searched for along their lines, then sharpened on the uploads' own pixels."""
 
 import numpy as np
 
 from sccm.geometry.patches import sharpen
+from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array
+from sccm.geometry.stereo import rematched_points
 from sccm.geometry.warp import Warp
 from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.matching.views import View
@@ -16,6 +18,19 @@ def carried(a: View, b: View, warp: Warp, rays_a: Array) -> Matches:
     rays_b, certainty = warp.at(rays_a)
     return Matches(
         rays_a, rays_b, certainty.clip(0, 1) * (a.panorama.covers(rays_a) & b.panorama.covers(rays_b))
+    )
+
+
+def searched(a: View, b: View, motion: Motion | None, matches: Matches) -> Matches:
+    """A match without certainty stays, and so does one that would move under a mask."""
+    if not (motion and a.backend.spec.align_rows and matches.confidence.any()) or motion.translation is None:
+        return matches
+    rays_b, certainty = rematched_points((a.line_grey, b.line_grey), *matches, motion, map_for(a.backend))
+    moved = (matches.confidence > 0) & b.panorama.covers(rays_b)
+    return Matches(
+        matches.rays_a,
+        np.where(moved[:, None], rays_b, matches.rays_b),
+        np.where(moved, certainty, matches.confidence),
     )
 
 

@@ -11,7 +11,7 @@ from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, to_uv, turned
 from sccm.geometry.stereo import rematched
 from sccm.geometry.tiles import GRID_ROWS, Tile
-from sccm.geometry.warp import Warp, blurred
+from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import zoom_factors
 from sccm.runtime.matching import search, stages
 from sccm.runtime.matching.coarse_pass import CoarsePass, masked
@@ -164,23 +164,12 @@ def sharpened(
         return masked(refiner.warp, a, b), motion
 
 
-def searched_along_lines(
-    a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch, rays_a: Array | None = None
-) -> Warp:
-    """A sharpened warp, with what the aligner missed put right. Given `rays_a`, only around them."""
-    if (
-        motion.translation is None
-        or not a.backend.spec.align_rows
-        or (rays_a is not None and not len(rays_a))
-    ):
+def searched_along_lines(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -> Warp:
+    """A sharpened warp, with what the aligner missed put right. It has to be masked again."""
+    if motion.translation is None or not a.backend.spec.align_rows:
         return warp
     with watch("polish"):
-        wanted = a.valid(warp.rows)
-        if rays_a is not None:
-            wanted = wanted & (blurred(_counted(rays_a, warp.rows), 1.5) > 0)
-        # As in polishing, a patch may reach under a mask, whose rim would otherwise pass for an edge.
-        grey_a, grey_b = (resize(view.greys[-1], 2 * warp.rows).astype(np.float32) for view in (a, b))
-        return masked(rematched((grey_a, grey_b), warp, motion, wanted, map_for(a.backend)), a, b)
+        return rematched((a.line_grey, b.line_grey), warp, motion, a.valid(warp.rows), map_for(a.backend))
 
 
 def at_full_size(a: View, b: View, warp: Warp, quality: Quality) -> Warp:

@@ -7,7 +7,7 @@ from sccm.base.lazy import lazy
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.corners import cornerness
-from sccm.geometry.sphere import Array, ray_grid, resize, row_areas, share_of, unit
+from sccm.geometry.sphere import Array, resize, row_areas, share_of, unit
 from sccm.geometry.tiles import GRID_ROWS
 from sccm.geometry.verticals import down_of, edge_normals, heading_of
 from sccm.geometry.zoom import Lens
@@ -105,6 +105,11 @@ class View:
         grey = sharpest if sharpest.ndim == 2 else cv2.cvtColor(sharpest, cv2.COLOR_RGB2GRAY)
         return [resize(grey, len(grey) // 2), grey] if len(grey) > ONE_STEP_ROWS else [grey]
 
+    @lazy
+    def line_grey(self) -> Array:
+        """What the line search compares. It is unmasked if it can be, since a mask's rim would pass for an edge."""
+        return resize(self.greys[-1], self.backend.spec.picture_rows).astype(np.float32)
+
     def measure_symmetry(self) -> float:
         """How much its corners resemble those half a turn away, as in a corridor. From -1 to 1. It may encode."""
         if self._symmetry is None:
@@ -130,7 +135,9 @@ class View:
     def valid(self, rows: int) -> Array:
         """Whether the middle of each cell is neither masked nor cropped away."""
         if rows not in self._valid:
-            self._valid[rows] = self.panorama.covers(ray_grid(rows, 2 * rows))
+            valid = np.ones((1, 1), bool) if self.panorama.valid is None else self.panorama.valid
+            cells = cv2.resize(valid.view(np.uint8), (2 * rows, rows), interpolation=cv2.INTER_NEAREST_EXACT)
+            self._valid[rows] = cells.view(bool)
         return self._valid[rows]
 
     def through(self, lens: Lens) -> tuple[Array, stages.Features]:
