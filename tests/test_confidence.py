@@ -11,6 +11,8 @@ from sccm import samples
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import look, unit
 from sccm.runtime.matching.confidence import ConfidenceModel, shipped_confidence
+from sccm.runtime.matching.evidence import NOTHING
+from sccm.runtime.matching.wide_baseline.verification import discounted, pose_model
 from sccm.runtime.pipeline import Options, correspond
 from sccm.runtime.reading.reader import read_panorama
 from sccm.runtime.timing import Stopwatch
@@ -19,6 +21,8 @@ from sccm.trainer import calibration
 from sccm.trainer.evaluation import trust
 from sccm.trainer.evaluation.measures import pose_error
 from sccm.trainer.render.dataset import Recipe, stage
+from sccm.trainer.scenes import read_scenes
+from sccm.trainer.step_calibration import pose_pairs
 
 A, B = np.asarray(sample("a")), np.asarray(sample("b"))
 
@@ -105,3 +109,19 @@ def test_outcomes_by_overlap_and_by_confidence():
     low, high = trust.calibration(rows)
     assert (low["within_5_degrees"], high["within_5_degrees"]) == (1, 0.5)
     assert high["mean_confidence"] == pytest.approx(0.96)
+
+
+def test_voted_poses_are_fitted_on_different_scenes_too(small_dataset):
+    scenes = read_scenes(small_dataset / "val")
+    kinds = [a is b for (a, _), (b, _) in pose_pairs(scenes, 5)]
+    assert True in kinds and False in kinds
+    assert all(a is b for (a, _), (b, _) in pose_pairs(scenes[:1], 5))
+
+
+def test_one_stray_match_does_not_make_a_voted_pose_sure():
+    weak_step = {"step": -2.0, "rival_step": -5.0, "baseline": 1.0, "first_support": np.log(0.01)}
+    alone = {"rival": 0, "regions_of_rivals": 0, "is_voted": 1, "is_first": 0, "first_agrees": 0}
+    agreeing = weak_step | alone | {"purity": 1.0, "tightness": 0.4, "from_the_others": 0.7, "symmetry": 0.2}
+    stray = agreeing | {"support": np.log(NOTHING + 0.0001), "looseness": 2.5, "dense": -3}
+    doorway = agreeing | {"support": np.log(NOTHING + 0.05), "looseness": 0, "dense": 2}
+    assert pose_model()(discounted(stray)) < 0.5 < pose_model()(discounted(doorway))

@@ -35,6 +35,7 @@ from sccm.trainer.scenes import PosedScene, choose_pairs, read_scenes
 SCALE_ERROR, SHAPE_ERROR = 0.04, 0.06  # added to the layouts, which are better on renders than on photographs
 MOST_OVERLAP = 0.8
 STRANGERS = 6  # pairs with the home before
+UNRELATED_SHARE = 0.6  # unrelated pairs for each related one. Most have no step that is worth a pass.
 
 
 def _spoilt(rng: Generator, layout: Layout) -> Layout:
@@ -104,9 +105,23 @@ def calibrate_steps(backend: Backend, folders: list[Path]) -> ConfidenceModel:
     return fit(examples, RIGHT_DEGREES, decay=4e-4)
 
 
-def pose_examples(backend: Backend, scene: PosedScene, pair: tuple[int, int], seed: int) -> list[Example]:
+Spot = tuple[PosedScene, int]  # one of a scene's views
+
+
+def pose_pairs(scenes: list[PosedScene], count: int) -> list[tuple[Spot, Spot]]:
+    """Pairs that share little, then pairs of different scenes, whose doors and windows can meet by chance."""
+    rng = np.random.default_rng(0)
+    pairs = [((scene, a), (scene, b)) for scene, a, b in choose_pairs(scenes, (0, MOST_OVERLAP), count)]
+    for _ in range(round(UNRELATED_SHARE * len(pairs)) if len(scenes) > 1 else 0):
+        chosen = (scenes[at] for at in rng.choice(len(scenes), 2, replace=False))
+        first, second = ((scene, int(rng.integers(len(scene.views)))) for scene in chosen)
+        pairs.append((first, second))
+    return pairs
+
+
+def pose_examples(backend: Backend, pair: tuple[Spot, Spot], seed: int) -> list[Example]:
     """None for a pair that the first search settles, or for which no step is worth a pass."""
-    rng, shots = np.random.default_rng(seed), [read_shot(scene.views[view], SHARP_ROWS) for view in pair]
+    rng, shots = np.random.default_rng(seed), [read_shot(scene.views[at], SHARP_ROWS) for scene, at in pair]
     augment.photograph(rng, shots)
     size, rows = (2 * SHARP_ROWS, SHARP_ROWS), backend.spec.picture_rows
     a, b = (
@@ -114,20 +129,20 @@ def pose_examples(backend: Backend, scene: PosedScene, pair: tuple[int, int], se
     )
     first = correspond(a, b, Options(dense=False), Stopwatch(), False, effort=Effort(least_score=0))
     verified, truth = verified_step(a, b, first, Stopwatch()), shots[1].pose.relative_to(shots[0].pose)
-    return (
-        [Example(evidence, pose_error(pose, truth), 1.0) for pose, evidence in verified.poses]
-        if verified
-        else []
-    )
+    is_related = pair[0][0] is pair[1][0]
+    return [
+        Example(evidence, pose_error(pose, truth) if is_related else FAILED, 1.0)
+        for pose, evidence in (verified.poses if verified else [])
+    ]
 
 
 def calibrate_poses(backend: Backend, folders: list[Path], counts: list[int]) -> ConfidenceModel:
     """`counts` has one for each folder, or one for all. Some folders must hold look-alikes. Fit the steps first."""
     examples = list[Example]()
     for folder, count in zip(folders, itertools.cycle(counts)):
-        pairs = choose_pairs(read_scenes(folder), (0, MOST_OVERLAP), count)
-        for seed, (scene, a, b) in enumerate(track(pairs, f"Matching {folder}", len(pairs))):
-            examples += pose_examples(backend, scene, (a, b), seed)
+        pairs = pose_pairs(read_scenes(folder), count)
+        for seed, pair in enumerate(track(pairs, f"Matching {folder}", len(pairs))):
+            examples += pose_examples(backend, pair, seed)
     return fit(examples, decay=3e-3)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, refine_motion
 from sccm.runtime.matching.coarse_pass import CoarsePass
 from sccm.runtime.matching.confidence import ConfidenceModel, shipped_confidence
-from sccm.runtime.matching.evidence import Evidence, weigh, worth_of
+from sccm.runtime.matching.evidence import NOTHING, Evidence, weigh, worth_of
 from sccm.runtime.matching.search import guided_pass
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.weighted_matches import WeightedMatches
@@ -24,6 +24,7 @@ HOPELESS_LOG_ODDS = -2.5
 ZOOMS = (1.5, 2.5)
 _DENSE_EVIDENCE = ("support", "purity", "looseness", "tightness", "symmetry", "rival", "regions_of_rivals")
 NARROWING_DEGREES = (2.5, 1.5, 1.0, 0.7, 0.5)
+ALONE_DEGREES = 10  # from the other poses, if there are none
 
 
 class Verified(NamedTuple):
@@ -36,6 +37,15 @@ class Verified(NamedTuple):
 @functools.cache
 def pose_model() -> ConfidenceModel:
     return ConfidenceModel.read(POSE_MODEL)
+
+
+def discounted(evidence: Evidence) -> Evidence:
+    """A few stray matches always agree with each other and leave a pose where it was, which says nothing for it."""
+    trust = 1 - NOTHING / math.exp(evidence["support"])
+    without_matches = {"purity": 0, "tightness": 0, "from_the_others": math.log(ALONE_DEGREES + 1)}
+    return evidence | {
+        name: trust * evidence[name] + (1 - trust) * value for name, value in without_matches.items()
+    }
 
 
 def verify_step(
@@ -93,12 +103,14 @@ def verify_step(
                 "step": float(np.clip(step.log_odds, -4, 6)),
                 "rival_step": max([*rivals, -6]),
                 "baseline": math.log(abs(step.shift) + 0.2),
-                "from_the_others": math.log(min(others, default=10) + 1),
+                "from_the_others": math.log(min(others, default=ALONE_DEGREES) + 1),
                 "is_voted": float(pose is voted),
                 "is_first": float(pose is first),
                 "first_agrees": float(agrees(voted)),
             }
 
         return Verified(
-            guided, [(pose, evidence(pose)) for pose in poses], (1 + math.tanh(step.log_odds / 2)) / 2
+            guided,
+            [(pose, discounted(evidence(pose))) for pose in poses],
+            (1 + math.tanh(step.log_odds / 2)) / 2,
         )
