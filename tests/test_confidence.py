@@ -112,7 +112,7 @@ def test_outcomes_by_overlap_and_by_confidence():
 
 
 def test_voted_poses_are_fitted_on_different_scenes_too(small_dataset):
-    scenes = read_scenes(small_dataset / "val")
+    scenes = [dataclasses.replace(scene, pairs=[(0, 1, 0.2)]) for scene in read_scenes(small_dataset / "val")]
     kinds = [a is b for (a, _), (b, _) in pose_pairs(scenes, 5)]
     assert True in kinds and False in kinds
     assert all(a is b for (a, _), (b, _) in pose_pairs(scenes[:1], 5))
