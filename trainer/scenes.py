@@ -55,6 +55,9 @@ class PosedScene:
     pairs: list[Pair]
 
 
+Spot = tuple[PosedScene, int]  # one of a scene's views
+
+
 def measure_pairs(
     depths: Sequence[Array], poses: Sequence[Pose], candidates: Iterable[tuple[int, int]] | None = None
 ) -> list[Pair]:
@@ -140,3 +143,13 @@ def choose_pairs(
     """The same sample every time; all the pairs if `count` is None."""
     pairs = pairs_within(scenes, overlap)
     return [pairs[index] for index in sorted(np.random.default_rng(0).permutation(len(pairs))[:count])]
+
+
+def unrelated_pairs(scenes: list[PosedScene], count: int) -> list[tuple[Spot, Spot]]:
+    """Views of two different scenes, the same sample every time."""
+    rng, pairs = np.random.default_rng(0), []
+    for _ in range(count):
+        chosen = (scenes[index] for index in rng.choice(len(scenes), 2, replace=False))
+        a, b = ((scene, int(rng.integers(len(scene.views)))) for scene in chosen)
+        pairs.append((a, b))
+    return pairs

@@ -30,7 +30,7 @@ from sccm.trainer.calibration import Example, fit
 from sccm.trainer.evaluation.measures import FAILED, pose_error
 from sccm.trainer.floor_plan import read_floor_plan
 from sccm.trainer.pairs import read_shot
-from sccm.trainer.scenes import PosedScene, choose_pairs, read_scenes
+from sccm.trainer.scenes import PosedScene, Spot, choose_pairs, read_scenes, unrelated_pairs
 
 SCALE_ERROR, SHAPE_ERROR = 0.04, 0.06  # added to the layouts, which are better on renders than on photographs
 MOST_OVERLAP = 0.8
@@ -105,18 +105,10 @@ def calibrate_steps(backend: Backend, folders: list[Path]) -> ConfidenceModel:
     return fit(examples, RIGHT_DEGREES, decay=4e-4)
 
 
-Spot = tuple[PosedScene, int]  # one of a scene's views
-
-
 def pose_pairs(scenes: list[PosedScene], count: int) -> list[tuple[Spot, Spot]]:
     """Pairs that share little, then pairs of different scenes, whose doors and windows can meet by chance."""
-    rng = np.random.default_rng(0)
     pairs = [((scene, a), (scene, b)) for scene, a, b in choose_pairs(scenes, (0, MOST_OVERLAP), count)]
-    for _ in range(round(UNRELATED_SHARE * len(pairs)) if len(scenes) > 1 else 0):
-        chosen = (scenes[at] for at in rng.choice(len(scenes), 2, replace=False))
-        first, second = ((scene, int(rng.integers(len(scene.views)))) for scene in chosen)
-        pairs.append((first, second))
-    return pairs
+    return pairs + unrelated_pairs(scenes, round(UNRELATED_SHARE * len(pairs)) if len(scenes) > 1 else 0)
 
 
 def pose_examples(backend: Backend, pair: tuple[Spot, Spot], seed: int) -> list[Example]:

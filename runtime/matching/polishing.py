@@ -21,21 +21,24 @@ def carried(a: View, b: View, warp: Warp, rays_a: Array) -> Matches:
     )
 
 
-def searched(a: View, b: View, motion: Motion | None, matches: Matches) -> Matches:
+def _moved(b: View, matches: Matches, rays_b: Array, certainty: Array) -> Matches:
     """A match without certainty stays, and so does one that would move under a mask."""
-    if not (motion and a.backend.spec.align_rows and matches.confidence.any()) or motion.translation is None:
-        return matches
-    rays_b, certainty = rematched_points((a.line_grey, b.line_grey), *matches, motion, map_for(a.backend))
-    moved = (matches.confidence > 0) & b.panorama.covers(rays_b)
+    moves = (matches.confidence > 0) & b.panorama.covers(rays_b)
     return Matches(
         matches.rays_a,
-        np.where(moved[:, None], rays_b, matches.rays_b),
-        np.where(moved, certainty, matches.confidence),
+        np.where(moves[:, None], rays_b, matches.rays_b),
+        np.where(moves, certainty, matches.confidence),
     )
 
 
+def searched(a: View, b: View, motion: Motion | None, matches: Matches) -> Matches:
+    if not (motion and a.backend.spec.align_rows and matches.confidence.any()) or motion.translation is None:
+        return matches
+    rays_b, certainty = rematched_points((a.line_grey, b.line_grey), *matches, motion, map_for(a.backend))
+    return _moved(b, matches, rays_b, certainty)
+
+
 def polished(a: View, b: View, warp: Warp, matches: Matches) -> Matches:
-    """A match without certainty stays, and so does one that would slide under a mask."""
     if not matches.confidence.any():
         return matches
     count = max(len(a.greys), len(b.greys))
@@ -44,5 +47,4 @@ def polished(a: View, b: View, warp: Warp, matches: Matches) -> Matches:
         for level in range(count)
     ]
     rays_b = sharpen(levels, warp, matches.rays_a, matches.rays_b, map_for(a.backend))
-    moved = (matches.confidence > 0) & b.panorama.covers(rays_b)
-    return matches._replace(rays_b=np.where(moved[:, None], rays_b, matches.rays_b))
+    return _moved(b, matches, rays_b, matches.confidence)

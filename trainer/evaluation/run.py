@@ -164,10 +164,11 @@ class _Scorer:
 
 
 def _refusals(backend: Backend, found: list[scenes.PosedScene], protocol: Protocol) -> dict[str, float]:
-    rng, refused = np.random.default_rng(0), 0
-    for _ in track(range(protocol.unrelated), "Unrelated pairs", protocol.unrelated):
-        chosen = (found[index].views for index in rng.choice(len(found), 2, replace=False))
-        a, b = (_read(backend, views[rng.integers(len(views))]) for views in chosen)
+    refused = 0
+    for pair in track(
+        scenes.unrelated_pairs(found, protocol.unrelated), "Unrelated pairs", protocol.unrelated
+    ):
+        a, b = (_read(backend, scene.views[index]) for scene, index in pair)
         refused += _match(backend, a, b, protocol.quality)[1] is None
     return {"pairs": protocol.unrelated, "refused": refused / protocol.unrelated}
 
