@@ -97,13 +97,13 @@ def wrap(maps: Tensor, margin: int) -> Tensor:
     return torch.cat([maps[..., -margin:], maps, maps[..., :margin]], -1)
 
 
-def enclose(maps: Tensor) -> Tensor:
-    """Continue a map by one cell across the seam and across both poles."""
+def enclose(maps: Tensor, margin: int = 1) -> Tensor:
+    """Continue a map by one cell across both poles, and by `margin` across the seam."""
     half = maps.shape[-1] // 2
     top, bottom = (
         torch.cat([row[..., half:], row[..., :half]], -1) for row in (maps[:, :, :1], maps[:, :, -1:])
     )
-    return wrap(torch.cat([top, maps, bottom], 2), 1)
+    return wrap(torch.cat([top, maps, bottom], 2), margin)
 
 
 def double(maps: Tensor) -> Tensor:
