@@ -63,7 +63,7 @@ def check_stamp(
 def read_stamped(path: Path, kind: str, newest: int, error: type[SccmError] = InputError) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
-    except (OSError, ValueError) as cause:
+    except (OSError, ValueError, RecursionError) as cause:
         raise error(f"{path} cannot be read as JSON: {cause}") from cause
     return check_stamp(content, kind, newest, path, error)
 

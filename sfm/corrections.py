@@ -1,6 +1,6 @@
 """What the user has decided about a reconstruction. It is input: no run writes this file."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -8,9 +8,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from sccm.base.errors import InputError
 from sccm.base.files import check_stamp, stamp
-from sccm.sfm.links import Link, Names, links_of, read_script
+from sccm.sfm.links import KEYS, MAX_LINKS, Link, Names, links_of, read_script
+from sccm.sfm.scripts import parse_json
 
 FILE, VERSION = "corrections.json", 1
+MOST_FAULTS = 1000
 Coordinate = Annotated[float, Field(gt=-1e7, lt=1e7)]
 Point = tuple[Coordinate, Coordinate]  # x and z, as in plan.json
 Positive = Annotated[float, Field(gt=1e-6, lt=1e6)]
@@ -44,10 +46,10 @@ class KnownLength(_Strict):
 
 
 class Corrections(_Strict):
-    links: list[dict[str, Any]] = Field(default_factory=list, max_length=100_000)
+    links: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_LINKS, fail_fast=True)
     # Each room's name, by a picture taken in it.
     names: dict[str, Annotated[str, Field(max_length=200)]] = Field(default_factory=dict)
-    corners: list[MovedCorner] = Field(default_factory=list, max_length=10_000)
+    corners: list[MovedCorner] = Field(default_factory=list, max_length=10_000, fail_fast=True)
     length: KnownLength | None = None
     opening_view: str | None = None
     units: Literal["metres", "feet"] = "metres"
@@ -57,6 +59,18 @@ class Corrections(_Strict):
 
     def links_among(self, names: Sequence[str]) -> list[Link]:
         return links_of(self.links, names)
+
+    def without(self, pictures: Collection[str]) -> Self:
+        """With nothing that names one of these."""
+        kept = {
+            "links": [
+                link for link in self.links if link["from"] not in pictures and link["to"] not in pictures
+            ],
+            "names": {picture: name for picture, name in self.names.items() if picture not in pictures},
+            "corners": [corner for corner in self.corners if corner.room not in pictures],
+            "opening_view": None if self.opening_view in pictures else self.opening_view,
+        }
+        return self.model_copy(update=kept)
 
 
 def corrections_of(content: Any, names: Sequence[str]) -> Corrections:
@@ -69,6 +83,10 @@ def corrections_of(content: Any, names: Sequence[str]) -> Corrections:
             {key: content[key] for key in content.keys() - {"format", "version"}}
         )
     except ValidationError as error:
+        if error.error_count() > MOST_FAULTS:  # listing them would take seconds
+            raise InputError(
+                f"it has {error.error_count()} wrong keys or values. See docs/plans.md."
+            ) from None
         first = error.errors()[0]
         raise InputError(
             f"{'.'.join(map(str, first['loc']))[:200]}: {first['msg']}. See docs/plans.md."
@@ -83,7 +101,16 @@ def corrections_of(content: Any, names: Sequence[str]) -> Corrections:
     return found.model_copy(update=exact)
 
 
+def parse_corrections(body: bytes, names: Sequence[str]) -> Corrections:
+    """Those that a program sends: strict JSON, with no unknown key anywhere."""
+    found = corrections_of(content := parse_json(body), names)
+    if others := set[str]().union(*content.get("links", ())) - KEYS:
+        raise InputError(f"{min(others)[:50]!r} is not a key of a link. They are {', '.join(sorted(KEYS))}.")
+    return found
+
+
 def read_corrections(out: Path, names: Sequence[str]) -> Corrections:
+    """The file may have been written by hand, so it is read as a file of links is."""
     if not (path := out / FILE).exists():
         return Corrections()
     try:

@@ -5,12 +5,13 @@ import itertools
 import os
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from sccm.base.errors import InputError
 from sccm.base.files import sha256
-from sccm.sfm.masks import looks_like_a_mask, plain_name, tagged_names
+from sccm.sfm.masks import looks_like_a_mask, mask_names, plain_name, tagged_names
 
 PICTURE_SUFFIXES = {
     ".jpg",
@@ -42,6 +43,8 @@ _OTHER_FILES = {
     }.items()
     for suffix in suffixes.split()
 }
+# No language has such a run, and normalising one takes quadratic time.
+_MANY_ACCENTS = re.compile(r"(?<![^\x00-\x7f\w])[^\x00-\x7f\w]{30}")
 MARKER = "collection.json"  # marks an output folder, which is never read as input
 
 
@@ -75,7 +78,8 @@ def natural(name: str) -> list[tuple[str, int]]:
 
 def comparable(name: str) -> str:
     """A name as any system may have spelt it."""
-    return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./")
+    composed = name if name.isascii() or _MANY_ACCENTS.search(name) else unicodedata.normalize("NFC", name)
+    return composed.replace("\\", "/").removeprefix("./")
 
 
 def _files(folder: Path, excluded: Path | None = None) -> dict[str, Path]:
@@ -97,35 +101,40 @@ def _folded(files: dict[str, Path]) -> dict[str, Path]:
     return {comparable(name).casefold(): path for name, path in files.items()}
 
 
-def _masks_beside(pictures: dict[str, Path], all_are: bool) -> dict[str, list[Path]]:
+def masks_beside(pictures: dict[str, Path], all_are: bool = False) -> dict[str, list[Path]]:
     """Each picture's masks among the pictures. `0.png` is that of `0.jpg` if `all_are`, or if it looks like one."""
-    folded, found = _folded(pictures), {}
-    for name, path in pictures.items():
-        found[name] = [folded[each] for each in tagged_names(comparable(name)) if each in folded]
-        twin = folded.get(plain_name(comparable(name)))
-        if twin and path.suffix.lower() != ".png" and (all_are or looks_like_a_mask(twin)):
-            found[name].append(twin)
-    return found
+    folded = _folded(pictures)
+    return {
+        name: [
+            folded[each]
+            for each, is_sure in mask_names(comparable(name)).items()
+            if each in folded and (is_sure or all_are or looks_like_a_mask(folded[each]))
+        ]
+        for name in pictures
+    }
 
 
-def scan(folder: Path, masks: Path | None) -> tuple[list[ImageFile], dict[str, str]]:
-    """The pictures in natural order, and the other files with the reason for leaving each out."""
+def scan(
+    folder: Path, masks: Path | None, contents: Mapping[str, Path] | None = None
+) -> tuple[list[ImageFile], dict[str, str]]:
+    """The pictures in natural order, and the other files with the reason for leaving each out.
+
+    `contents` stands in for the folder's files, to try a change before it is made.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder.")
     if masks and not masks.exists():
         raise InputError(f"There is no mask or folder of masks at {masks}.")
     elsewhere = masks.resolve() if masks and masks.resolve() != folder.resolve() else None
     pictures, skipped = dict[str, Path](), dict[str, str]()
-    for name, path in _files(folder, elsewhere).items():
-        if path.suffix.lower() not in PICTURE_SUFFIXES or not path.is_file():
-            skipped[name] = _OTHER_FILES.get(
-                path.suffix.lower(), "not a JPEG, PNG, TIFF, WebP, AVIF or HEIC file"
-            )
+    for name, path in (_files(folder, elsewhere) if contents is None else contents).items():
+        if (suffix := PurePosixPath(name).suffix.lower()) not in PICTURE_SUFFIXES or not path.is_file():
+            skipped[name] = _OTHER_FILES.get(suffix, "not a JPEG, PNG, TIFF, WebP, AVIF or HEIC file")
         elif re.search(r"[\n\r\ud800-\udfff]", name):
             skipped[name] = "COLMAP cannot store this name; rename the file"
         else:
             pictures[name] = path
-    beside = _masks_beside(pictures, masks is not None and elsewhere is None)
+    beside = masks_beside(pictures, masks is not None and elsewhere is None)
     apart = _folded(_files(masks, folder.resolve())) if masks and elsewhere and masks.is_dir() else {}
 
     def mask_of(name: str) -> Path | None:

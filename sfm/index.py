@@ -1,12 +1,17 @@
 """index.npz: what is needed to find a new picture in a result, without opening its models."""
 
+import functools
 import io
+import zipfile
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 from scipy.spatial import KDTree
 
+from sccm.base.errors import InputError
 from sccm.base.files import write_bytes
 from sccm.geometry.sphere import Array, quick_look, unit
 from sccm.sfm.models import observed_points
@@ -33,6 +38,36 @@ def _points(group: Reconstruction, view: int) -> Array:
     return np.vstack(
         [np.c_[exact, np.ones(len(exact))], np.c_[estimated, np.zeros(len(estimated))]], dtype=np.float32
     )
+
+
+class Index:
+    """It keeps the file open, and so reads one result even if a run replaces it. `remedy` ends its errors."""
+
+    def __init__(self, path: Path, views: int, remedy: str) -> None:
+        self._path, self._remedy = path, remedy
+        if not path.is_file():
+            raise InputError(f"This result has no {FILE}, as those of earlier releases have not. {remedy}")
+        if self._read("version") > VERSION:
+            raise InputError(f"{FILE} is of a later release. Upgrade SCCM.")
+        self.sectors = self._read("sectors").astype(np.float32)
+        if len(self.sectors) != views:
+            raise InputError(f"{FILE} is of another result. {remedy}")
+
+    @functools.cached_property
+    def _stored(self) -> NpzFile:
+        return NpzFile(self._path.open("rb"), own_fid=True)
+
+    def _read(self, name: str) -> Array:
+        try:
+            return np.asarray(self._stored[name])
+        except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error):
+            raise InputError(f"{FILE} is damaged. {self._remedy}") from None
+
+    def close(self) -> None:
+        self._stored.close()
+
+    def points(self, view: int) -> Array:
+        return self._read(f"points{view}")
 
 
 def write_index(path: Path, groups: Sequence[Reconstruction]) -> None:

@@ -1,6 +1,7 @@
 """Finding what a run is given, and refusing what cannot be used, before any work."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,11 +42,21 @@ def _what_is_there(skipped: dict[str, str]) -> str:
     )
 
 
+def names_in(pictures: Path, contents: Mapping[str, Path] | None = None) -> list[str]:
+    """The names that links and corrections may use: those of all files but masks."""
+    return Inputs(*scan(pictures, None, contents), None, Corrections()).names
+
+
 def gather_inputs(
-    source: Path, pictures: Path, out: Path, options: ReconstructionOptions, links: Path | None
+    source: Path,
+    pictures: Path,
+    out: Path,
+    options: ReconstructionOptions,
+    links: Path | None,
+    contents: Mapping[str, Path] | None = None,
 ) -> Inputs:
-    """`pictures` is the folder `source`, or holds the frames of that video."""
-    files, skipped = scan(pictures, options.masks)
+    """`pictures` is the folder `source`, or holds the frames of that video. `contents` is as for `scan`."""
+    files, skipped = scan(pictures, options.masks, contents)
     if len(files) < 2:
         remedy = " The camera must move." if source.is_file() else _what_is_there(skipped)
         raise InputError(

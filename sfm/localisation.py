@@ -87,24 +87,22 @@ class _Seen(NamedTuple):
 
 
 class Localiser:
-    def __init__(self, project: Project, backend: Backend) -> None:
+    def __init__(self, project: Project, backend: Backend, remedy: str | None = None) -> None:
+        """`remedy` tells the user how to mend a damaged result."""
         self._backend, self._views = backend, list(project.views.values())
         self._cache = Workspace(project.path, project.path / output_folder.CACHE)
-        self._again = f"Run sccm reconstruct on {project.path.name} again, with its pictures."
+        self._again = remedy or f"Run sccm reconstruct on {project.path.name} again, with its pictures."
         if not self._views:
             raise InputError(f"{project.path.name} has no placed view, so nothing can be located in it.")
-        self._index = output_folder.current(project.path, index.FILE)
-        if not self._index.is_file():
-            raise InputError(
-                f"This result has no {index.FILE}, as those of earlier releases have not. {self._again}"
-            )
-        with np.load(self._index) as stored:
-            if stored["version"] > index.VERSION:
-                raise InputError(f"{index.FILE} is of a later release. Upgrade SCCM.")
-            sectors = stored["sectors"].astype(np.float32)
-        self._mean = sectors.mean((0, 1))
-        self._sectors = unit(sectors - self._mean)
+        self._index = index.Index(
+            output_folder.current(project.path, index.FILE), len(self._views), self._again
+        )
+        self._mean = self._index.sectors.mean((0, 1))
+        self._sectors = unit(self._index.sectors - self._mean)
         self._view = functools.lru_cache(2 * RETRIEVED)(self._read_view)
+
+    def close(self) -> None:
+        self._index.close()
 
     def panorama(self, name: str) -> Panorama:
         """The working copy of one of the result's pictures."""
@@ -133,8 +131,7 @@ class Localiser:
 
     def _match(self, number: int, query: View) -> _Seen | None:
         view, placed = self._view(number), self._views[number]
-        with np.load(self._index) as stored:
-            points, is_exact = np.hsplit(stored[f"points{number}"], [3])
+        points, is_exact = np.hsplit(self._index.points(number), [3])
         found = correspond(view, query, Options(dense=False), Stopwatch(), False, unit(points), _EFFORT)
         if found.motion is None or not len(points):
             return None

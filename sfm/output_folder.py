@@ -8,22 +8,25 @@ import contextlib
 import itertools
 import os
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 
-from sccm.base.errors import InputError
+from sccm.base.errors import InputError, UnavailableError
 from sccm.base.files import read_stamped, sha256, stamp, write_json
 from sccm.sfm.image_files import MARKER
 from sccm.sfm.workspace import Workspace
 
 VERSION = 2  # of the folder; version 1 had no manifest
 MANIFEST, MANIFEST_VERSION = "manifest.json", 1
+MOST_READS = 40
 STAGING, COMMIT, PREVIOUS, EDITED, CACHE = ".staging", ".commit", "previous", "edited", "cache"
 OUTPUTS = ("database.db", "sparse", "poses.json", "points.ply", "plan.png", "report.json", CACHE)
+T = TypeVar("T")
 Manifest = dict[str, dict[str, Any]]  # for each file: its size, its time and its hash
 
 
@@ -59,6 +62,31 @@ def write_manifest(folder: Path, files: Manifest, **more: Any) -> None:
 def current(out: Path, name: str) -> Path:
     """Where a file of the newest result is, even while it is being moved into place."""
     return pending if (pending := out / COMMIT / name).exists() else out / name
+
+
+def current_manifest(out: Path) -> Manifest:
+    """That of the newest result. It is empty until a run has finished."""
+    return read_manifest(out / COMMIT) or read_manifest(out) or {}
+
+
+def read_consistently(out: Path, read: Callable[[Manifest], T]) -> T:
+    """What `read` gives from one result, with no lock: it is called again if a run moved the files meanwhile."""
+
+    def state() -> tuple[bool, Manifest]:
+        return (out / COMMIT).exists(), current_manifest(out)
+
+    for tries_left in reversed(range(MOST_READS)):
+        before = state()
+        try:
+            found = read(before[1])
+        except (FileNotFoundError, InputError):
+            if not tries_left or (not before[0] and state() == before):
+                raise
+        else:
+            if state()[1] == before[1]:
+                return found
+        time.sleep(0.05)
+    raise UnavailableError("The result keeps changing. Try again.")
 
 
 def _link_or_copy(source: Path, target: Path) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from sccm.base.errors import InputError
+from sccm.base.errors import InputError, TooLargeError
 from sccm.base.files import read_text
 from sccm.geometry.sphere import to_rays
 from sccm.sfm.features import Features
@@ -18,6 +18,10 @@ from sccm.sfm.retrieval import descriptors_of, most_alike
 STRATEGIES = ("auto", "all", "sequential", "gps", "retrieval")
 ALL_UP_TO = 12
 MOST_WORDS = 64  # of a line in a pair list that may belong to its names
+MAX_LIST_BYTES, MAX_LIST_LINES = 10_000_000, 200_000
+_GAP = re.compile(r"([\s,;]+)")
+_NUMBER = re.compile(r"[\"']?\d*+(\.\d++|[.):])?[\"']?")
+_SUFFIX = re.compile("|".join(map(re.escape, sorted(PICTURE_SUFFIXES))), re.IGNORECASE)
 Pairs = set[tuple[int, int]]
 
 
@@ -81,39 +85,50 @@ def numbered(pairs: Sequence[tuple[str, str]], names: Sequence[str]) -> Pairs:
     return _ordered((numbers[a], numbers[b]) for a, b in pairs if a in numbers and b in numbers)
 
 
-def _pair_in(line: str, numbers: dict[str, int]) -> tuple[int, int] | None:
-    """Two names side by side, after a row number or a score if any. Names may hold spaces and commas themselves."""
-    gaps = list(itertools.islice(re.finditer(r"[\s,;]+|$", line), MOST_WORDS))
-    starts = [0, *(gap.end() for gap in gaps)]
+class _Lines:
+    """Finds two names side by side, after a row number or a score if any. Names may hold spaces and commas themselves."""
 
-    def names_from(word: int) -> Iterator[tuple[int, int]]:
-        """The number of each name that starts at a word, and the word after it."""
-        for last in range(word, len(gaps)):
-            if (name := comparable(line[starts[word] : gaps[last].start()].strip("\"'"))) in numbers:
-                yield numbers[name], last + 1
+    def __init__(self, numbers: dict[str, int]) -> None:
+        self._numbers = numbers
+        self._beginnings = {name[: gap.start()] for name in numbers for gap in _GAP.finditer(name)}
 
-    numbered = re.fullmatch(r"[\"']?\d*(\.\d+|[.):])?[\"']?", line[: gaps[0].start()])
-    for first, word in itertools.chain(names_from(0), names_from(1) if numbered else ()):
-        for second, after in names_from(word):
-            if not _names_a_picture(line[starts[after] :].partition("#")[0]):
-                return first, second
-    return None
+    def _names_from(self, parts: list[str], first: int) -> Iterator[tuple[int, int]]:
+        """The number of each name that starts at a word, and the word after it. `parts` are words and gaps in turn."""
+        for end in range(first + 1, len(parts) + 1, 2):
+            text = "".join(parts[first:end]).lstrip("\"'").removeprefix("./")
+            if (number := self._numbers.get(text.rstrip("\"'"))) is not None:
+                yield number, end + 1
+            if text not in self._beginnings:
+                return
 
-
-def _names_a_picture(text: str) -> bool:
-    return any(suffix in text.lower() for suffix in PICTURE_SUFFIXES)
+    def pair_in(self, line: str) -> tuple[int, int] | None:
+        parts = _GAP.split(line, MOST_WORDS)
+        for start in (0, 2):
+            for first, word in self._names_from(parts, start):
+                for second, after in self._names_from(parts, word):
+                    if not _SUFFIX.search("".join(parts[after:]).partition("#")[0]):
+                        return first, second
+            if not _NUMBER.fullmatch(parts[0]):
+                break
+        return None
 
 
 def read_list(path: Path, names: Sequence[str], skipped: Sequence[str] = ()) -> Pairs:
     """Two names a line, as hloc writes them, or as a spreadsheet does. Pairs with a skipped file are dropped."""
-    numbers = {comparable(name): -1 for name in skipped} | {
-        comparable(name): at for at, name in enumerate(names)
-    }
+    is_large = path.is_file() and path.stat().st_size > MAX_LIST_BYTES
+    if is_large or (text := read_text(path)).count("\n") > MAX_LIST_LINES:
+        raise TooLargeError(
+            f"{path} is over {MAX_LIST_BYTES // 10**6} MB or {MAX_LIST_LINES:,} lines. "
+            "List fewer pairs, or choose them with --pairs retrieval or --pairs all."
+        )
+    reader = _Lines(
+        {comparable(name): -1 for name in skipped} | {comparable(name): at for at, name in enumerate(names)}
+    )
     pairs = list[tuple[int, int]]()
-    for number, line in enumerate((line.strip() for line in read_text(path).split("\n")), 1):
-        if pair := _pair_in(line, numbers):
+    for number, line in enumerate((comparable(line.strip()) for line in text.split("\n")), 1):
+        if pair := reader.pair_in(line):
             pairs.append(pair)
-        elif line.strip(",;") and not line.startswith("#") and (pairs or _names_a_picture(line)):
+        elif line.strip(",;") and not line.startswith("#") and (pairs or _SUFFIX.search(line)):
             raise InputError(
                 f"{path}, line {number}: {line[:200]!r} is not two of the folder's pictures. "
                 f"Name them relative to the folder, like {names[0]!r}."

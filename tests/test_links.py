@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sccm import InputError
-from sccm.sfm.corrections import corrections_of
+from sccm.sfm.corrections import corrections_of, parse_corrections, read_corrections
 from sccm.sfm.links import Link, links_of, read_links
+from sccm.sfm.scripts import parse_script
 
 NAMES = ["day 1/Front Hall.JPG", "été.jpg", "a/twin.jpg", "b/twin.jpg"]
 HALL, SUMMER = NAMES[:2]
@@ -80,3 +81,65 @@ def test_a_known_length_gives_the_camera_s_height():
 def test_punctuation_between_digits_tells_names_apart():
     with pytest.raises(InputError, match="not the name"):
         links_of([{"from": "12.jpg", "to": "b"}], ["1-2.jpg", "b.jpg"])
+
+
+SCENES = "{hall: {panorama: 'Front Hall.JPG', hotSpots: [{sceneId: 'été', %s, yaw: -.5}]}, 'été': {}}"
+
+
+@pytest.mark.parametrize(
+    "callback",
+    [
+        "createTooltipFunc: label",
+        "clickHandlerFunc: function (event, args) { for (let i = 0; i < 3; i++) show(i, 'a, b'); }",
+        "clickHandlerFunc: (event, args) => { if (args.n > 1) go({to: [1, 2]}); }",
+        "clickHandlerFunc: () => viewer.lookAt(0, 90)",
+        "text: `<b>Door</b>`",
+    ],
+)
+@pytest.mark.parametrize(
+    "around",
+    [
+        "pannellum.viewer('view', {scenes: %s});\nfunction label(div) { div.id = 1; }",
+        '<style>#v { height: 90vh; }</style><p>It\'s [ours]</p><script>onload = () => { start({"scenes": %s}) }</script>',
+    ],
+)
+def test_a_tour_is_read_from_its_script_or_its_page(around, callback):
+    assert links_of(parse_script(around % (SCENES % callback)), NAMES) == [Link(HALL, SUMMER, -0.5)]
+
+
+STORED = {  # as the last release took them
+    "comments": "// ours\n{names: {'été': 'Küche <2>',}, /* none */ links: []} // the end",
+    "a variable": '// ours\nvar corrections = {"names": {"été": "Küche <2>"}};\n',
+    "a note": '{"names": {"été": "Küche <2>"}, "links": [{"from": "été", "to": "a/twin.jpg", "note": "door"}]}',
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("kind", STORED)
+def test_corrections_written_by_hand_open_as_a_file_but_not_from_a_program(tmp_path, kind, encoding):
+    (tmp_path / "corrections.json").write_bytes(content := STORED[kind].encode(encoding))
+    assert read_corrections(tmp_path, NAMES).names == {SUMMER: "Küche <2>"}
+    with pytest.raises(InputError, match=r"not JSON|'note'"):
+        parse_corrections(content, NAMES)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"links": [{"from": "été", "to": "a/twin.jpg", "forbidden": true}]}',
+        '{"links": [{"from": "été", "to": "a/twin.jpg", "Yaw": 3}]}',
+        '{"links": []}, "names": {"été": "Kitchen"}}',
+        '{"links": []} {"links": [{"from": "été", "to": "a/twin.jpg"}]}',
+        '{"links": []}] and more',
+        '{"links": [{"from": "été", "to": "a/twin.jpg"}',
+    ],
+)
+def test_what_would_be_misread_is_refused_by_every_reader(tmp_path, text):
+    (path := tmp_path / "corrections.json").write_text(text)
+    for read, source in (
+        (read_links, path),
+        (read_corrections, tmp_path),
+        (parse_corrections, text.encode()),
+    ):
+        with pytest.raises(InputError, match=r"not JSON|Did you mean"):
+            read(source, NAMES)
