@@ -6,6 +6,7 @@ import functools
 import io
 import itertools
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from typing import Literal
 from xml.sax.saxutils import escape
@@ -24,6 +25,7 @@ FONTS = (
 )
 PIXELS_A_MM, OVERSAMPLING = 6, 2
 DASH = 1.2
+_IN_ASCII = str.maketrans({"×": "x", "ß": "ss", "–": "-", "′": "'"})
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,16 @@ def font_of(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 
 
 def plain(text: str) -> str:
-    """Without the characters that XML and DXF cannot hold."""
-    return re.sub(r"[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", " ", text)
+    """Without the characters that XML and DXF cannot hold, or that would end a line."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
+def _drawable(text: str, font: ImageFont.FreeTypeFont | ImageFont.ImageFont) -> str:
+    """Pillow's own font would draw a box for a superscript or an accent, so it gets the nearest ASCII."""
+    if isinstance(getattr(font, "path", None), str):
+        return text
+    apart = unicodedata.normalize("NFKD", text).translate(_IN_ASCII)
+    return "".join(letter for letter in apart if not unicodedata.combining(letter))
 
 
 def _element(shape: Shape) -> str:
@@ -116,9 +126,10 @@ def _dashes(points: Array) -> list[Array]:
 def _paint_text(page: Image.Image, text: Text, scale: float) -> None:
     font = font_of(max(1, round(0.92 * text.size * scale)))
     anchor = {"start": "ls", "middle": "ms", "end": "rs"}[text.anchor]
-    left, top, right, bottom = map(int, font.getbbox(plain(text.text), anchor=anchor))
+    words = _drawable(plain(text.text), font)
+    left, top, right, bottom = map(int, font.getbbox(words, anchor=anchor))
     mask = Image.new("L", (right - left + 2, bottom - top + 2))
-    ImageDraw.Draw(mask).text((-left, -top), plain(text.text), 255, font, anchor)
+    ImageDraw.Draw(mask).text((-left, -top), words, 255, font, anchor)
     corner = scale * text.at + (complex(top, -right) if text.upward else complex(left, top))
     page.paste(
         text.colour,
