@@ -80,7 +80,7 @@ def _add_error_handlers(app: FastAPI) -> None:
 
 def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     """Until `app.state.loaded` is set, the app is alive but not ready."""
-    queue = WorkQueue(settings)
+    queue, job_queue = WorkQueue(settings), WorkQueue(settings.model_copy(update={"workers": 1}))
     metrics = Metrics(lambda: queue.held)
     jobs = JobService(settings, metrics)
 
@@ -90,6 +90,7 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
         yield
         jobs.runner.stop()
         queue.threads.shutdown()
+        job_queue.threads.shutdown()
 
     app = FastAPI(
         title="SCCM",
@@ -102,7 +103,7 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     app.state.loaded = loaded
     app.add_middleware(Observer, metrics=metrics)
     if settings.origins:
-        shown = ["Location", "Retry-After", "Server-Timing", "X-Request-ID"]
+        shown = ["ETag", "Location", "Retry-After", "Server-Timing", "X-Request-ID"]
         app.add_middleware(
             CORSMiddleware,
             allow_origins=settings.origins,
@@ -170,10 +171,10 @@ def create_app(settings: Settings, loaded: Loaded | None = None) -> FastAPI:
     text: dict[int | str, dict[str, Any]] = {200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}
 
     @app.get("/metrics", dependencies=keyed, response_class=Response, responses=text | _NO_KEY)
-    async def prometheus_metrics() -> Response:
+    def prometheus_metrics() -> Response:
         """Counters and histograms in Prometheus' format."""
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
-    app.include_router(job_routes(jobs, queue, keyed[0], lambda: ready().pipeline))
+    app.include_router(job_routes(jobs, job_queue, keyed[0], lambda: ready().pipeline))
     app.include_router(pages.router)
     return app

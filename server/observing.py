@@ -4,6 +4,7 @@ import json
 import logging
 import re
 import time
+import traceback
 import uuid
 from collections.abc import Callable
 
@@ -16,6 +17,19 @@ log = logging.getLogger("sccm.server")
 _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
 _JOB_BUCKETS = (10, 30, 60, 120, 300, 600, 1800, 3600, 14400)
 _SECRET = re.compile(r"(?<=[0-9a-f]{6})[0-9a-f]{26}")  # whoever knows a job's id can see its pictures
+_JOB_FOLDER = re.compile(r"(jobs[/\\]+[0-9a-f]{6})[0-9a-f]{26}")
+
+
+def _hide_job_ids(record: logging.LogRecord) -> bool:
+    """Errors and tracebacks name files in a job's folder."""
+    record.msg, record.args = _JOB_FOLDER.sub(r"\1...", record.getMessage()), None
+    if record.exc_info:
+        text = "".join(traceback.format_exception(record.exc_info[1])).rstrip()
+        record.exc_text, record.exc_info = _JOB_FOLDER.sub(r"\1...", text), None
+    return True
+
+
+log.addFilter(_hide_job_ids)
 
 
 class Metrics:

@@ -36,7 +36,7 @@ def serve(settings: Settings, load: Callable[[], Loaded]) -> None:
     logging.getLogger("sccm").setLevel(logging.INFO)
     logging.getLogger("python_multipart").setLevel(logging.ERROR)
     app, listener, failures = create_app(settings), _listen(settings), list[Exception]()
-    patience = int(settings.queue_seconds) + 30
+    patience = settings.drain_seconds or int(settings.queue_seconds) + 30
     server = uvicorn.Server(
         uvicorn.Config(app, log_level="warning", access_log=False, timeout_graceful_shutdown=patience)
     )

@@ -30,6 +30,7 @@ class Settings(BaseSettings):
     upload_seconds: PositiveFloat = 120  # for a whole body
     stall_seconds: PositiveFloat = 15  # without a byte
     queue_seconds: PositiveFloat = 60
+    drain_seconds: PositiveInt | None = None  # for the requests in flight at SIGTERM; else queue_seconds + 30
     cors_origins: str = ""  # the sites whose pages may use the server, apart by commas; or *
     data: Path = Field(default_factory=_usual_data_folder)  # where jobs are kept
     ray: str | None = None  # the address of a cluster for the jobs' matching

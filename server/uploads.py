@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import difflib
 import json
+import re
 import tempfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import IO, Any, TypeVar
+from urllib.parse import unquote_to_bytes
 
 from fastapi import HTTPException, Request
 from pydantic import BaseModel, ValidationError
@@ -25,6 +27,8 @@ MAX_BODY_BYTES = len(FILE_PARTS) * MAX_BYTES + 2 * MAX_FIELD_BYTES
 MAX_HEADER_BYTES = 16_384
 IN_MEMORY_BYTES = 1 << 20
 _TOO_LARGE = f"over {MAX_BYTES // 10**6} MB. Save it smaller, or as a JPEG."
+# .NET gives a name that is not ASCII here, and an encoded word as `filename`.
+_ENCODED_NAME = re.compile(rb""";\s?filename\*="?utf-8'[\w-]*'([^;"\s]+)""", re.IGNORECASE)
 _PARTS = (*FILE_PARTS, *MatchFields.model_fields)
 
 
@@ -58,6 +62,8 @@ class PartReader:
         for line in self._headers.split(b"\n"):
             if line.lower().startswith(key):
                 options = parse_options_header(bytes(line[len(key) :]))[1]
+                if encoded := _ENCODED_NAME.search(line):
+                    options[b"filename"] = unquote_to_bytes(bytes(encoded[1]))
         self._headers.clear()
         self.name = options.get(b"name", b"").decode("latin1")
         if self.name not in self._parts:
@@ -97,27 +103,35 @@ class _Pair(PartReader):
             raise HTTPException(503, "The server's disk is full. Try later.", {"Retry-After": "60"}) from None
 
 
-async def stream_parts(
-    request: Request, reader: PartReader, what: str, limit: tuple[int, str], seconds: tuple[float, float]
+async def stream_body(
+    request: Request, write: Callable[[bytes], object], limit: tuple[int, str], seconds: tuple[float, float]
 ) -> None:
     """`limit` is the body's bytes, and what to say past them. `seconds` are for all of it, and without a byte."""
     loop, size, declared = asyncio.get_running_loop(), 0, request.headers.get("content-length", "")
     if declared.isdecimal() and int(declared) > limit[0]:
         raise HTTPException(413, limit[1])
+    deadline = loop.time() + seconds[0]
     try:
-        kind, options = parse_options_header(request.headers.get("content-type"))
-        if kind.lower() != b"multipart/form-data" or not options.get(b"boundary"):
-            raise HTTPException(422, f"Send {what} as multipart/form-data, as curl -F does.")
-        parser, deadline = reader.parser(options[b"boundary"]), loop.time() + seconds[0]
         async with asyncio.timeout(min(seconds)) as timeout:
             async for chunk in request.stream():
                 timeout.reschedule(min(deadline, loop.time() + seconds[1]))
                 if (size := size + len(chunk)) > limit[0]:
                     raise HTTPException(413, limit[1])
-                parser.write(chunk)
+                write(chunk)
     except TimeoutError:
-        detail = "The upload stalled or was too slow. Send it again, or send smaller pictures."
+        detail = "The upload stalled or was too slow. Send it again, or send less at once."
         raise HTTPException(408, detail, {"Connection": "close"}) from None
+
+
+async def stream_parts(
+    request: Request, reader: PartReader, what: str, limit: tuple[int, str], seconds: tuple[float, float]
+) -> None:
+    """`limit` and `seconds` are as for `stream_body`."""
+    try:
+        kind, options = parse_options_header(request.headers.get("content-type"))
+        if kind.lower() != b"multipart/form-data" or not options.get(b"boundary"):
+            raise HTTPException(422, f"Send {what} as multipart/form-data, as curl -F does.")
+        await stream_body(request, reader.parser(options[b"boundary"]).write, limit, seconds)
     except (FormParserError, ValueError):
         reader.complete = False
     if not reader.complete:

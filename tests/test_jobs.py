@@ -135,15 +135,17 @@ def test_a_job_outlives_its_server_and_its_own_process(tmp_path, export):
 
 def test_a_job_that_cannot_be_done_says_why_without_the_server_s_paths(serve, tmp_path):
     client = serve()
-    files = [("images", (f"{number}.dng", A)) for number in range(2)]
+    files = [("images", (f"{number}.jpg", f"junk {number}")) for number in range(2)]
     job = ended(client, client.post("/reconstructions", files=files).headers["location"])
-    assert job["state"] == "failed" and "raw picture" in job["error"] and str(tmp_path) not in job["error"]
+    assert job["state"] == "failed" and "fewer than two" in job["error"] and str(tmp_path) not in job["error"]
 
 
 @pytest.mark.parametrize(
     ("settings", "request_parts", "code", "cause"),
     [
         ({}, {"files": PAIR[:1]}, 422, "at least two"),
+        ({}, {"files": [("images", (f"{number}.dng", A)) for number in range(2)]}, 422, "raw picture"),
+        ({}, {"files": [PAIR[0], ("images", ("a_mask.png", B))]}, 422, "at least two"),
         ({}, {"files": PAIR, "data": {"camera_height": "nan"}}, 422, "camera_height"),
         (
             {},

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import threading
+import traceback
 from typing import Any
 
 import typer
@@ -23,20 +24,35 @@ def _end_with_the_server() -> None:
     os._exit(1)
 
 
+def _model_in(precision: str, given: dict[str, Any]) -> str:
+    """The engine that the server has built in this precision, or the export itself where it uses none."""
+    from sccm.matcher import Matcher
+
+    with Matcher(given["model"], given["backend"], precision=precision) as matcher:
+        return str(matcher.export.path)
+
+
 @app.command(hidden=True)
 def run_job(arguments: str) -> None:
-    """The arguments are those of `reconstruct`, as JSON."""
+    """The arguments are those of `reconstruct`, and the server's `precision`, as JSON."""
     threading.Thread(target=_end_with_the_server, daemon=True).start()
     if hasattr(os, "nice"):
         os.nice(NICENESS)
     from sccm.reconstruction import reconstruct
 
     try:
-        reconstruct(
-            **json.loads(arguments),
-            progress=lambda stage, share: _tell(stage=stage, progress=round(share, 4)),
-        )
+        given = json.loads(arguments)
+        if (precision := given.pop("precision", "fp32")) != "fp32" and not given["ray"]:
+            given["model"] = _model_in(precision, given)
+        reconstruct(**given, progress=lambda stage, share: _tell(stage=stage, progress=round(share, 4)))
     except (SccmError, OSError) as error:
         _tell(error=str(error), may_pass=not isinstance(error, InputError))
+    except MemoryError:
+        _tell(error="It ran out of memory. Give the server more, or split the shoot.", may_pass=True)
+    except Exception as error:
+        traceback.print_exc()
+        _tell(
+            error=f"SCCM failed with {type(error).__name__}. The server's log has the cause.", may_pass=True
+        )
     else:
         _tell(done=True)

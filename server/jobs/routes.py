@@ -5,16 +5,20 @@ import hmac
 from collections.abc import AsyncIterator, Callable
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, HTTPException, Request, Response
+from fastapi import APIRouter, Depends, Header, HTTPException, Request, Response
+from fastapi.concurrency import contextmanager_in_threadpool
 from starlette.concurrency import run_in_threadpool
 
+from sccm.base.errors import InputError
 from sccm.runtime.pipeline import Pipeline
 from sccm.runtime.reading.decoding import MAX_BYTES
-from sccm.server.jobs import results, schemas, store, uploads
+from sccm.server.jobs import results, revisions, schemas, store, uploads
 from sccm.server.jobs.service import JobService, storing
 from sccm.server.jobs.store import Job
 from sccm.server.queueing import WorkQueue
 from sccm.server.schemas import problems
+from sccm.server.uploads import stream_body
+from sccm.sfm import output_folder
 from sccm.sfm.corrections import Corrections
 from sccm.sfm.localisation import Localiser
 from sccm.sfm.project import Project
@@ -26,6 +30,7 @@ _PROBLEMS = problems(
     _404="There is no such job or file",
     _408="The upload was too slow",
     _409="The job has no result yet",
+    _412="The corrections have changed since they were read",
     _413="Past a limit on files or bytes",
     _415="Not a picture",
     _422="A bad field or file",
@@ -62,6 +67,7 @@ def _guard(allowed: list[str]) -> Callable[..., Any]:
 def job_routes(
     service: JobService, queue: WorkQueue, key_check: Any, pipeline_of: Callable[[], Pipeline]
 ) -> APIRouter:
+    """`queue` takes the uploads and the locating. If it is not that of /match, they cannot starve it."""
     settings, guard = service.settings, Depends(_guard(service.settings.origins))
     router = APIRouter(dependencies=[guard], responses=_PROBLEMS, tags=["Jobs"])
     keyed = APIRouter(prefix="/reconstructions", dependencies=[key_check])
@@ -69,25 +75,18 @@ def job_routes(
     def find(identifier: str) -> Job:
         return service.find(identifier)
 
-    def finished(job: Job) -> Job:
-        if job.state != "done":
-            raise HTTPException(409, f"The job is {job.state}. Ask again once it is done.")
-        return job
-
     Found = Annotated[Job, Depends(find)]
 
     @contextlib.asynccontextmanager
     async def received(
         request: Request, files: Any, fields: Any, room: tuple[int, int]
     ) -> AsyncIterator[Any]:
-        with (
-            queue.any_upload_slot(),
-            service.admitting(_declared(request)) as take,
-            service.jobs.incoming() as folder,
-        ):
-            values, settle = await uploads.receive(request, folder, files, fields, room, take, settings)
-            await run_in_threadpool(settle)
-            yield folder, values
+        stored = await run_in_threadpool(service.jobs.used_bytes)
+        with queue.any_upload_slot(), service.admitting(_declared(request), stored) as take:
+            async with contextmanager_in_threadpool(service.jobs.incoming()) as folder:
+                values, settle = await uploads.receive(request, folder, files, fields, room, take, settings)
+                await run_in_threadpool(settle)
+                yield folder, values
 
     @keyed.post("", status_code=202, openapi_extra=schemas.multipart(schemas.FILES, schemas.JobFields))
     async def create_job(request: Request, response: Response) -> schemas.Accepted:
@@ -135,9 +134,18 @@ def job_routes(
             await run_in_threadpool(service.add_pictures, job, folder)
         return schemas.Accepted(id=job.id)
 
+    @keyed.delete("/{identifier}/images/{name}", status_code=202)
+    def remove_image(job: Found, name: str) -> schemas.Accepted:
+        """Remove a picture, with its mask and the links and corrections that name it, and run the job again."""
+        service.remove_picture(job, name)
+        return schemas.Accepted(id=job.id)
+
     @keyed.get("/{identifier}/corrections")
-    def read_corrections(job: Found) -> dict[str, Any]:
-        """What the user has decided: corrections.json."""
+    def read_corrections(job: Found, response: Response) -> dict[str, Any]:
+        """What the user has decided: corrections.json. Send its ETag back as If-Match."""
+        # The tag is read first, so that it is never newer than the content.
+        response.headers["ETag"] = revisions.corrections_tag(service.jobs.folder(job.id))
+        response.headers["Cache-Control"] = "no-store"
         return service.read_corrections(job)
 
     described = {
@@ -147,14 +155,17 @@ def job_routes(
     body = {"requestBody": {"required": True, "content": {"application/json": {"schema": described}}}}
 
     @keyed.put("/{identifier}/corrections", status_code=202, openapi_extra=body)
-    async def replace_corrections(job: Found, request: Request) -> schemas.Accepted:
-        """Replace all its corrections. Only what they change is done again."""
+    async def replace_corrections(
+        job: Found, request: Request, response: Response, if_match: Annotated[str | None, Header()] = None
+    ) -> schemas.Accepted:
+        """Replace all its corrections, unless If-Match is stale. Only what they change is done again."""
         content = bytearray()
-        async for chunk in request.stream():
-            content += chunk
-            if max(len(content), _declared(request)) > MAX_CORRECTIONS_BYTES:
-                raise HTTPException(413, f"corrections: they are over {MAX_CORRECTIONS_BYTES // 10**6} MB.")
-        await run_in_threadpool(service.correct, job, bytes(content))
+        limit = MAX_CORRECTIONS_BYTES, f"corrections: they are over {MAX_CORRECTIONS_BYTES // 10**6} MB."
+        with queue.any_upload_slot():
+            await stream_body(
+                request, content.extend, limit, (settings.upload_seconds, settings.stall_seconds)
+            )
+            response.headers["ETag"] = await run_in_threadpool(service.correct, job, bytes(content), if_match)
         return schemas.Accepted(id=job.id)
 
     @keyed.post(
@@ -162,7 +173,17 @@ def job_routes(
     )
     async def locate(job: Found, request: Request) -> schemas.Located:
         """Find where new panoramas or ordinary photographs were taken. The result does not change."""
-        out, pipeline = service.path(finished(job), store.OUT), pipeline_of()
+        if not await run_in_threadpool(service.has_result, job):
+            raise HTTPException(409, results.NO_RESULT)
+        out, pipeline = service.path(job, store.OUT), pipeline_of()
+
+        def opened(_: object) -> Localiser:
+            try:
+                project = Project(out, Project.read_about(out))
+            except (InputError, LookupError, TypeError):
+                raise InputError(f"The job's result is damaged. {results.MEND}") from None
+            return Localiser(project, pipeline.backend, results.MEND)
+
         async with received(
             request, schemas.PICTURES, schemas.LocateFields, (MOST_LOCATED, MOST_LOCATED * MAX_BYTES)
         ) as (folder, fields):
@@ -170,24 +191,24 @@ def job_routes(
                 raise HTTPException(422, "pictures: missing. Send them as curl -F pictures=@FILE does.")
 
             def work(checkpoint: Callable[[], None]) -> dict[str, Any]:
-                localiser, found = Localiser(Project(out, Project.read_about(out)), pipeline.backend), {}
-                for path in paths:
-                    checkpoint()
-                    found[path.name] = (
-                        location := localiser.locate(path, fields.fov, path.name)
-                    ) and location.stored()
+                found = {}
+                with contextlib.closing(output_folder.read_consistently(out, opened)) as localiser:
+                    for path in paths:
+                        checkpoint()
+                        location = localiser.locate(path, fields.fov, path.name)
+                        found[path.name] = location and location.stored()
                 return found
 
             return schemas.Located(pictures=await queue.run(request, work))
 
     def served(job: Job, name: str) -> Response:
         if name == "result.zip":
-            return results.archive_response(service.path(finished(job), store.OUT))
+            return results.archive_response(service.path(job, store.OUT), service.jobs.incoming)
         if name.startswith("previews/") and (
             picture := service.pictures(job).get(name.removeprefix("previews/"))
         ):
             return results.preview_response(picture, job.options)
-        return results.file_response(service.path(job, store.OUT), name)
+        return results.file_response(service.path(job, store.OUT), name, service.jobs.incoming)
 
     @router.get(
         "/reconstructions/{identifier}/shared/{token}/{name:path}", response_class=Response, responses=_BINARY
@@ -199,7 +220,7 @@ def job_routes(
 
     @keyed.get("/{identifier}/result.zip", response_class=Response, responses=_BINARY)
     def result_archive(job: Found) -> Response:
-        """The output folder, without its cache."""
+        """The last finished result, whole, whatever a later run is doing."""
         return served(job, "result.zip")
 
     @keyed.get("/{identifier}/{name:path}", response_class=Response, responses=_BINARY)

@@ -9,7 +9,7 @@ import threading
 import time
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
 from filelock import FileLock, Timeout
 
@@ -22,6 +22,7 @@ from sccm.server.settings import Settings
 POLL_SECONDS, SWEEP_SECONDS = 0.5, 60.0
 MOST_CRASHES = 3
 _STORE_ERRORS = (OSError, sqlite3.Error, SccmError)
+_KILLED = -9  # as Linux ends a process when memory runs out
 
 
 @dataclass
@@ -36,6 +37,14 @@ class Run:
     def seconds_left(self) -> float | None:
         spent = time.monotonic() - self.started
         return spent * (1 - self.progress) / self.progress if self.progress > 0.1 else None
+
+
+def _relay(errors: IO[bytes]) -> None:
+    """Through the server's log, which hides the job's id."""
+    with errors:
+        for line in errors:
+            if text := line.decode(errors="replace").rstrip():
+                log.warning("%s", text)
 
 
 class Runner:
@@ -84,7 +93,7 @@ class Runner:
         given = {"folder": source, "out": folder / store.OUT, "links": links, "model": settings.model}
         return (
             job.options
-            | {"backend": settings.backend, "ray": settings.ray}
+            | {"backend": settings.backend, "ray": settings.ray, "precision": settings.precision}
             | {name: path and str(path) for name, path in given.items()}
         )
 
@@ -95,7 +104,11 @@ class Runner:
             try:
                 command = [sys.executable, "-m", "sccm.cli", "run-job", json.dumps(self._arguments(job))]
                 process = subprocess.Popen(
-                    command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+                    command,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.PIPE,
+                    start_new_session=True,
                 )
             except OSError:
                 self._jobs.finish(job, "queued")
@@ -104,7 +117,7 @@ class Runner:
         run.thread = threading.Thread(target=self._follow, args=(job, run), name="sccm-job", daemon=True)
         run.thread.start()
 
-    def _outcome(self, job: Job, last: dict[str, Any]) -> tuple[State, str | None]:
+    def _outcome(self, job: Job, last: dict[str, Any], code: int) -> tuple[State, str | None]:
         if last.get("done"):
             return "done", None
         if not self.has_room:  # it waits, and loses nothing
@@ -114,60 +127,71 @@ class Runner:
         self._crashes[job.id] += 1
         if self._crashes[job.id] < MOST_CRASHES:
             return "queued", None
-        return "failed", last.get(
-            "error", "Its process crashed, perhaps for lack of memory. The server's log has the cause."
-        )
+        how = "was killed, perhaps for lack of memory" if code == _KILLED else f"crashed with status {code}"
+        said = last.get("error", f"Its process {how}. The server's log may have the cause.")
+        return "failed", said.replace(f"{self._jobs.folder(job.id)}/", "")
 
     def _follow(self, job: Job, run: Run) -> None:
         last: dict[str, Any] = {}
-        with run.process:
-            for line in run.process.stdout or ():
-                with contextlib.suppress(ValueError, TypeError):
-                    last = dict(json.loads(line))
-                    run.stage, run.progress = last.get("stage", run.stage), last.get("progress", run.progress)
-        state, error = self._outcome(job, last)
+        relay = threading.Thread(target=_relay, args=(run.process.stderr,), name="sccm-job-log", daemon=True)
+        try:
+            with run.process:
+                relay.start()
+                for line in run.process.stdout or ():
+                    with contextlib.suppress(ValueError, TypeError):
+                        last = dict(json.loads(line))
+                        run.stage, run.progress = (
+                            last.get("stage", run.stage),
+                            last.get("progress", run.progress),
+                        )
+                relay.join()
+            self._record(job, run, *self._outcome(job, last, run.process.returncode))
+        finally:
+            del self.runs[job.id]
+            self.wake()
+
+    def _record(self, job: Job, run: Run, state: State, error: str | None) -> None:
         while not self._stopping.is_set():
             with contextlib.suppress(*_STORE_ERRORS):
                 if (now := self._jobs.get(job.id)) and now.state == "running":
                     self._jobs.finish(job, state, error)
                     self._metrics.job_runs.labels("retried" if state == "queued" else state).inc()
                     self._metrics.job_seconds.observe(time.monotonic() - run.started)
+                if not now:
+                    self._jobs.clear_remains(job.id)
                 if state != "queued" or not now or now.state != "running":
                     self._crashes.pop(job.id, None)
                 break
             self._stopping.wait(POLL_SECONDS)
-        del self.runs[job.id]
-        self.wake()
 
     def _step(self, sweep: bool) -> None:
         if not self._lock.is_locked:
-            if not self._jobs.in_state():
+            if not self._jobs.is_in_use:
                 return
             self._lock.acquire(blocking=False)
             sweep = True
         if not self.runs and self._jobs.in_state("running"):
             self._jobs.requeue_running()
-        running = {job.id for job in self._jobs.in_state("running")}
-        for identifier in set(self.runs) - running:  # cancelled through another server
-            self.end(identifier)
-        if sweep:
-            self._jobs.sweep(self._settings.job_hours)
+        for identifier in list(self.runs):
+            if not (job := self._jobs.get(identifier)) or job.state != "running":  # by another server
+                self.end(identifier)
         for job in self._jobs.in_state("queued"):
             if len(self.runs) < self._settings.job_workers and job.id not in self.runs and self.has_room:
                 self._launch(job)
+        if sweep:
+            self._jobs.sweep(self._settings.job_hours)
 
     def _loop(self) -> None:
         swept, said = time.monotonic(), ""
         while not self._stopping.is_set():
             self._wake.clear()
+            if sweep := time.monotonic() - swept > min(SWEEP_SECONDS, 3600 * self._settings.job_hours):
+                swept = time.monotonic()
             try:
-                self._step(
-                    sweep := time.monotonic() - swept > min(SWEEP_SECONDS, 3600 * self._settings.job_hours)
-                )
-                swept = time.monotonic() if sweep else swept
+                self._step(sweep)
             except Timeout:
                 pass
-            except _STORE_ERRORS as error:
+            except Exception as error:  # nothing may end this thread
                 if said != (said := str(error)):
-                    log.warning("Jobs are waiting: %s", error)
+                    log.warning("Jobs are waiting: %s", error, exc_info=not isinstance(error, _STORE_ERRORS))
             self._wake.wait(POLL_SECONDS)

@@ -64,10 +64,13 @@ class JobStatus(BaseModel):
     stage: str
     progress: float = Field(ge=0, le=1)
     seconds_left: float | None = None
-    revision: int = Field(description="It rises whenever pictures or corrections are sent.")
+    revision: int = Field(description="It rises whenever its pictures or corrections are changed.")
     expires: float = Field(description="When it is removed unless it is changed again, in Unix time.")
     files: str = Field(description="The path under which its files are served to a browser, with no key.")
     pictures: list[str]
+    has_result: bool = Field(
+        False, description="Whether a run has finished. Its result is served in any state."
+    )
     report: dict[str, Any] | None = Field(None, description="report.json, once it is done.")
     error: str | None = None
 

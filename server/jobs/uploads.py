@@ -1,10 +1,9 @@
 """Streaming a shoot into a folder. A file's name is never a path."""
 
 import contextlib
-import filecmp
 import io
-import itertools
 import os
+import posixpath
 import re
 import unicodedata
 from collections.abc import Callable, Collection
@@ -17,13 +16,14 @@ from pydantic import BaseModel
 from sccm.runtime.reading.decoding import MAX_BYTES
 from sccm.server import uploads
 from sccm.server.jobs import store
+from sccm.server.jobs.naming import Arrival, choose_names, with_suffix
+from sccm.server.jobs.revisions import files_in, rename_in_links
 from sccm.server.settings import Settings
 from sccm.sfm import links
 from sccm.sfm.image_files import PICTURE_SUFFIXES
 
 Fields = TypeVar("Fields", bound=BaseModel)
 LONGEST_NAME, MAX_FIELD_BYTES = 200, 1000
-_SIGNATURES = {b"\xff\xd8\xff": ".jpg", b"\x89PNG": ".png"}
 
 
 def safe_name(sent: str) -> str:
@@ -37,23 +37,21 @@ def safe_name(sent: str) -> str:
     return path.name.removesuffix(suffix).encode()[:LONGEST_NAME].decode(errors="ignore") + suffix
 
 
+def _move_into(folder: Path, arrived: list[Arrival]) -> dict[Path, str]:
+    """Gives the new name of each that is kept."""
+    chosen = {path: name for name, path in choose_names(arrived, files_in(folder)).items()}
+    for file in arrived:
+        if file.path in chosen:
+            folder.mkdir(exist_ok=True)
+            file.path.replace(folder / chosen[file.path])
+        else:
+            file.path.unlink()
+    return chosen
+
+
 def file_into(folder: Path, source: Path, name: str) -> None:
     """Under a free name. A file that is there already is dropped."""
-    with source.open("rb") as file:
-        start, path = file.read(4), PurePosixPath(name)
-    if not path.suffix or path.suffix[1:].isdigit():
-        path = PurePosixPath(
-            name + next((suffix for mark, suffix in _SIGNATURES.items() if start.startswith(mark)), ".jpg")
-        )
-    folder.mkdir(exist_ok=True)
-    for count in itertools.count(1):
-        if not (
-            target := folder / (path.name if count == 1 else f"{path.stem} ({count}){path.suffix}")
-        ).exists():
-            source.rename(target)
-            return
-        if filecmp.cmp(source, target, shallow=False):
-            return source.unlink()
+    _move_into(folder, [Arrival(with_suffix(name, source), source)])
 
 
 def pictures_in(folder: Path) -> list[Path]:
@@ -67,7 +65,7 @@ class _Shoot(uploads.PartReader):
         super().__init__(parts)
         self._folder, self._most_files, self._take = folder, most_files, take
         self._file: IO[bytes] = io.BytesIO()
-        self.texts, self._names = dict[str, IO[bytes]](), list[str]()
+        self.texts, self._names, self._folders = dict[str, IO[bytes]](), list[str](), list[str]()
 
     @property
     def _is_picture(self) -> bool:
@@ -80,6 +78,7 @@ class _Shoot(uploads.PartReader):
                     413, f"{self.name}: there is room for {self._most_files} more files. Split the shoot."
                 )
             self._names.append(safe_name(file_name))
+            self._folders.append(file_name.replace("\\", "/").rpartition("/")[0][-LONGEST_NAME:])
         elif self.name in self.texts:
             raise HTTPException(422, f"{self.name}: given twice. Send it once.")
         on_disk = (
@@ -116,9 +115,21 @@ class _Shoot(uploads.PartReader):
                 os.fsync(file.fileno())
             if not path.stat().st_size:
                 path.unlink()
-        for number, name in enumerate(self._names, 1):
-            if (path := self._folder / str(number)).exists():
-                file_into(self._folder / store.PICTURES, path, name)
+        arrived = [
+            Arrival(with_suffix(name, path), path, folder)
+            for number, (name, folder) in enumerate(zip(self._names, self._folders, strict=True), 1)
+            if (path := self._folder / str(number)).exists()
+        ]
+        chosen = _move_into(self._folder / store.PICTURES, arrived)
+        kept = [file for file in arrived if file.path in chosen]
+        if (self._folder / store.LINKS).exists() and any(chosen[file.path] != file.name for file in kept):
+            sent = [PurePosixPath(file.folder.lstrip("/"), file.name) for file in kept]
+            top = posixpath.commonpath([path.parent for path in sent])
+            renamed = {
+                str(path.relative_to(top)): chosen[file.path] for path, file in zip(sent, kept, strict=True)
+            }
+            if len(renamed) == len(kept):
+                rename_in_links(self._folder / store.LINKS, renamed)
 
 
 async def receive(

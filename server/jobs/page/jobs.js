@@ -1,21 +1,39 @@
 // Talking to the server about jobs, and remembering them in this browser.
 import { Refusal, authorisation } from "./client.js";
 
-const PICTURE = /\.(jpe?g|jfif|png|tiff?|webp|avif|hei[cf]|hif)$/i, VIDEO = /\.(mp4|mov|m4v)$/i;
+const PICTURE = /\.(jpe?g|jfif|png|tiff?|webp|avif|hei[cf]|hif)$/i, VIDEO = /\.(mp4|mov|m4v)$/i, MOST_TRIES = 5;
+const tagOf = (request) => request.getResponseHeader("ETag").replace(/^W\//, "");
 
 // Not fetch, which cannot tell how far an upload has come.
-export function send(method, path, body, onUpload) {
+function exchange(method, path, body, { onUpload, headers } = {}) {
   return new Promise((done, fail) => {
     const request = new XMLHttpRequest();
     request.open(method, `reconstructions${path}`);
-    for (const header of Object.entries(authorisation(sessionStorage.getItem("key")))) request.setRequestHeader(...header);
+    for (const header of Object.entries({ ...authorisation(sessionStorage.getItem("key")), ...headers })) request.setRequestHeader(...header);
     request.responseType = "json";
     if (onUpload) request.upload.onprogress = ({ loaded, total }) => onUpload(loaded / total);
     request.onerror = () => fail(new Error("Check the connection."));
     request.onload = () =>
-      request.status < 300 ? done(request.response) : fail(new Refusal(request.response?.detail ?? `The server answered ${request.status}.`, request.status));
+      request.status < 300 ? done(request) : fail(new Refusal(request.response?.detail ?? `The server answered ${request.status}.`, request.status));
     request.send(body);
   });
+}
+
+export const send = async (method, path, body, onUpload) => (await exchange(method, path, body, { onUpload })).response;
+
+// Applies `change` to the newest corrections, so that those of another tab are kept. It also gets their ETag.
+export async function amend(id, change) {
+  for (let tries = 1; ; tries++) {
+    const read = await exchange("GET", `/${id}/corrections`), before = read.response, oldTag = tagOf(read);
+    const after = structuredClone(before);
+    change(after, oldTag);
+    try {
+      const saved = await exchange("PUT", `/${id}/corrections`, JSON.stringify(after), { headers: { "If-Match": oldTag } });
+      return { before, oldTag, tag: tagOf(saved) };
+    } catch (error) {
+      if (error.code !== 412 || tries === MOST_TRIES) throw error;
+    }
+  }
 }
 
 export function formOf(files) {
@@ -23,12 +41,13 @@ export function formOf(files) {
   const [pictures, videos] = [PICTURE, VIDEO].map((kind) => shown.filter((file) => kind.test(file.name)));
   if (!pictures.length && videos.length === 1) body.append("video", videos[0]);
   // With nothing usable, a few go anyway, so that the server can say what they are and what to do.
-  else for (const file of pictures.length ? pictures : shown.slice(0, 3)) body.append("images", file, file.name);
+  // The folder tells which picture a mask belongs to.
+  else for (const file of pictures.length ? pictures : shown.slice(0, 3)) body.append("images", file, file.fullPath || file.webkitRelativePath || file.name);
   return body;
 }
 
 async function filesUnder(entry) {
-  if (entry.isFile) return [await new Promise((done, fail) => entry.file(done, fail))];
+  if (entry.isFile) return [Object.assign(await new Promise((done, fail) => entry.file(done, fail)), { fullPath: entry.fullPath })];
   const reader = entry.createReader(), found = [];
   for (let some; (some = await new Promise((done, fail) => reader.readEntries(done, fail))).length; ) {
     for (const child of some) if (!/^[.@]/.test(child.name)) found.push(...(await filesUnder(child)));
@@ -41,7 +60,7 @@ export async function droppedFiles({ items, files }) {
   return entries.length ? (await Promise.all(entries.map(filesUnder))).flat() : [...files];
 }
 
-// By id: when each was made, and its earlier corrections, for undoing.
+// By id: when each was made, its earlier corrections for undoing, and the ETag of those last saved here.
 export const remembered = () => JSON.parse(localStorage.getItem("places") ?? "{}");
 
 export function remember(id, changes) {

@@ -1,7 +1,7 @@
 // The page for a whole place: upload, watch, correct and download. The job's id is in the address.
 import { Refusal } from "./client.js";
 import { $, make, offer } from "./elements.js";
-import { droppedFiles, formOf, remember, remembered, send } from "./jobs.js";
+import { amend, droppedFiles, formOf, remember, remembered, send } from "./jobs.js";
 import { showLinks } from "./link-editor.js";
 import { showPlan } from "./plan-editor.js";
 
@@ -24,29 +24,30 @@ async function attempt(work) {
   } catch (error) {
     const headline = { 401: "This server needs an API key.", 404: "This place is gone.", 500: "The server failed.", 503: "The server is busy." }[error.code];
     say("error", headline ?? (error instanceof Refusal ? "That was refused." : "The server could not be reached."), error.code === 401 ? "Enter it above." : error.message);
-    Object.assign($("#retry"), { hidden: [404, 413, 415, 422].includes(error.code), onclick: () => attempt(work) });
+    Object.assign($("#retry"), { hidden: [404, 409, 413, 415, 422].includes(error.code), onclick: () => attempt(work) });
     $("#key-form").hidden = error.code !== 401;
   }
 }
 
-function save(next, undo) {
-  return attempt(async () => {
-    await send("PUT", `/${id}/corrections`, JSON.stringify(next()));
-    const before = corrections;
-    corrections = next();
-    remember(id, { undo: undo(remembered()[id]?.undo ?? [], before) });
-    watch();
-  });
+// Undoing puts earlier corrections back whole, so it goes no further back than a change made elsewhere.
+function history(job, tag) {
+  const { undo = [], tag: saved = tag } = remembered()[job] ?? {};
+  return saved === tag ? undo : [];
+}
+
+function save(change, keep) {
+  const job = id;
+  const work = async () => {
+    const { before, oldTag, tag } = await amend(job, change);
+    remember(job, { tag, undo: keep(history(job, oldTag), before) });
+    if (job === id) watch();
+  };
+  saving = saving.then(() => attempt(work));
 }
 
 function correct(change) {
-  const next = () => {
-    const changed = structuredClone(corrections);
-    change(changed);
-    return changed;
-  };
   say("waiting", "Saving…");
-  saving = saving.then(() => save(next, (stack, before) => [...stack, before].slice(-MOST_UNDOS)));
+  save(change, (stack, before) => [...stack, before].slice(-MOST_UNDOS));
 }
 
 function showNames(plan, names) {
@@ -64,7 +65,7 @@ function showNames(plan, names) {
 }
 
 async function showResult(job, isCurrent) {
-  const { report } = job, files = job.files.slice(1), read = (name) => send("GET", `/${id}/${name}`);
+  const files = job.files.slice(1), read = (name) => send("GET", `/${id}/${name}`), report = job.report ?? (await read("report.json"));
   const hasPlan = !report.written.length || report.written.includes("plan.json");
   const [plan, { edges }, saved] = await Promise.all([hasPlan ? read("plan.json") : { floors: [], unplaced: [] }, read("view_graph.json"), read("corrections")]);
   if (!isCurrent()) return;
@@ -106,16 +107,19 @@ function watch() {
     });
     if (!isCurrent()) return;
     remember(id, { count: job.pictures.length });
+    offer($("#picture"), job.pictures);
     if (job.state === "done") return showResult(job, isCurrent);
     if (["queued", "running"].includes(job.state)) {
       timer = setTimeout(watch, POLL);
       return showProgress(job);
     }
-    corrections ??= await send("GET", `/${id}/corrections`);
-    say("error", job.state === "failed" ? "It could not be reconstructed." : "It was cancelled.", job.error ?? "");
-    Object.assign($("#retry"), { hidden: false, onclick: () => save(() => corrections, (stack) => stack) });
+    if (job.has_result) await showResult(job, isCurrent);
+    else $("#download").hidden = $("#print").hidden = true;
+    if (!isCurrent()) return;
+    const shown = job.has_result ? "This is the last finished result." : "";
+    say("error", job.state === "failed" ? "It could not be reconstructed." : "It was cancelled.", `${job.error ?? ""} ${shown}`.trim());
+    Object.assign($("#retry"), { hidden: false, onclick: () => save(() => {}, (stack) => stack) });
     $("#actions").hidden = false;
-    $("#download").hidden = $("#print").hidden = true;
   });
 }
 
@@ -171,11 +175,19 @@ $("#rooms").addEventListener("focusin", ({ target }) => (target.dataset.kept = t
 $("#opening").onchange = ({ target: { value } }) => correct((now) => (now.opening_view = value));
 $("#units").onchange = ({ target: { value } }) => correct((now) => (now.units = value));
 $("#undo").onclick = () => {
-  const last = remembered()[id]?.undo.at(-1);
-  if (!last) return;
+  const job = id;
+  const restore = (now, tag) => {
+    const last = history(job, tag).at(-1);
+    if (!last) throw new Refusal("The place has been corrected elsewhere since, and undoing would remove that.", 409);
+    Object.assign(now, last);
+  };
   say("waiting", "Undoing…");
   $("#undo").disabled = true;
-  saving = saving.then(() => save(() => last, (stack) => stack.slice(0, -1)));
+  save(restore, (stack) => stack.slice(0, -1));
+};
+$("#remove").onclick = () => {
+  const name = $("#picture").value;
+  if (name && confirm(`Remove ${name}, with the links and corrections that name it?`)) attempt(() => send("DELETE", `/${id}/images/${encodeURIComponent(name)}`).then(watch));
 };
 $("#cancel").onclick = () => attempt(() => send("POST", `/${id}/cancel`).then(watch));
 $("#delete").onclick = () =>
