@@ -1,4 +1,5 @@
-# The replicas that match pairs share nothing, and take no jobs. Set `image` to where you pushed sccm-server.
+# Before applying this, follow docs/deployment.md: make two secrets, and set `image` and the Ingress's host.
+# The replicas that match pairs share nothing, and take no jobs.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -27,14 +28,15 @@ spec:
           env:
             - name: SCCM_API_KEY
               valueFrom:
-                secretKeyRef: {name: sccm, key: api-key, optional: true}
+                secretKeyRef: {name: sccm, key: api-key}
+            - {name: SCCM_DRAIN_SECONDS, value: "90"}
           resources:
             requests: {cpu: "2", memory: 1536Mi}
             limits: {cpu: "2", memory: 5Gi}
           startupProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 2
-            failureThreshold: 60
+            failureThreshold: 150
           readinessProbe:
             httpGet: {path: /readyz, port: http}
             timeoutSeconds: 3
@@ -51,8 +53,11 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: uploads, mountPath: /tmp}
+            - {name: cache, mountPath: /cache}
       volumes:
         - name: uploads
+          emptyDir: {}
+        - name: cache
           emptyDir: {}
 ---
 apiVersion: v1
@@ -95,6 +100,7 @@ spec:
       nodeSelector: {kubernetes.io/arch: amd64}
       enableServiceLinks: false
       automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 100
       securityContext:
         runAsNonRoot: true
         fsGroup: 10001
@@ -108,14 +114,15 @@ spec:
           env:
             - name: SCCM_API_KEY
               valueFrom:
-                secretKeyRef: {name: sccm, key: api-key, optional: true}
+                secretKeyRef: {name: sccm, key: api-key}
+            - {name: SCCM_DRAIN_SECONDS, value: "90"}
           resources:
             requests: {cpu: "4", memory: 4Gi}
             limits: {cpu: "4", memory: 8Gi}
           startupProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 2
-            failureThreshold: 60
+            failureThreshold: 150
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 3
@@ -125,9 +132,12 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: uploads, mountPath: /tmp}
+            - {name: cache, mountPath: /cache}
             - {name: data, mountPath: /data}
       volumes:
         - name: uploads
+          emptyDir: {}
+        - name: cache
           emptyDir: {}
   volumeClaimTemplates:
     - metadata: {name: data}
@@ -149,9 +159,22 @@ apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:
   name: sccm
+  annotations:
+    # NGINX would refuse a body over 1 MB. This is over SCCM_JOB_MEGABYTES, so that the server gives the reason.
+    nginx.ingress.kubernetes.io/proxy-body-size: 5g
+    # Streamed, so that an upload without the key is refused before it is stored anywhere.
+    nginx.ingress.kubernetes.io/proxy-request-buffering: "off"
+    nginx.ingress.kubernetes.io/proxy-read-timeout: "300"
+    nginx.ingress.kubernetes.io/proxy-send-timeout: "300"
+    # A job's address holds its id, and that of its files their token.
+    nginx.ingress.kubernetes.io/enable-access-log: "false"
 spec:
+  ingressClassName: nginx
+  tls:
+    - {hosts: [sccm.example.com], secretName: sccm-tls}
   rules:
-    - http:
+    - host: sccm.example.com
+      http:
         paths:
           - {path: /reconstructions, pathType: Prefix, backend: {service: {name: sccm-jobs, port: {name: http}}}}
           - {path: /, pathType: Prefix, backend: {service: {name: sccm, port: {name: http}}}}
