@@ -3,18 +3,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import box_room, rays_of, sccm
+from helpers import box_room, rays_of, room_pair, sccm
 
 from sccm.base.errors import InputError
 from sccm.geometry import rigid
 from sccm.geometry.depth import true_warp
 from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import degrees_between, rotate
 from sccm.geometry.warp import Warp
 from sccm.models import open_for_evaluation
+from sccm.runtime.reading.reader import read_panorama
+from sccm.trainer import scenes
 from sccm.trainer.evaluation import bootstrap, measures
 from sccm.trainer.evaluation.report import common_table
 from sccm.trainer.evaluation.run import Protocol, check_on_sample, evaluate
 from sccm.trainer.evaluation.tally import DenseTally, Histogram, pair_histogram, pose_auc
+from sccm.trainer.evaluation.truth import Truth
 
 
 def test_the_histogram_agrees_with_numpy():
@@ -75,6 +79,27 @@ def test_the_bootstrap_is_paired_and_has_the_normal_theory_s_width():
     assert found["high"] - found["low"] == pytest.approx(2 * 1.96 * gain.std() / 20 / 1000, rel=0.1)
     with pytest.raises(InputError, match="different pairs"):
         bootstrap.compare(report(base), report(base[1:]))
+
+
+def test_few_scenes_are_warned_of():
+    few, enough = ({"by_pair": [{"pair": f"{at % count}/0-{at}"} for at in range(99)]} for count in (9, 10))
+    assert "only 9 scenes" in bootstrap.warning(few) and bootstrap.warning(enough) is None
+
+
+def test_a_plain_pose_has_no_floor_on_certainty():
+    rays, motion = room_pair(np.random.default_rng(0), 64)
+    found = measures.plain_motion(Warp(rays, np.full((64, 128), 0.01, "f4")), 1)
+    assert measures.pose_error(found, rigid.Pose(motion.rotation, motion.translation)) < 0.1
+
+
+def test_tilted_pictures_are_scored_on_their_own_grid(small_dataset):
+    first, second = scenes.read_scenes(small_dataset / "val")[0].views[:2]
+    pitch, whole = rigid.tilt(30, 90), read_panorama(first.image, rows=128)
+    truth = Truth.of(first, second, whole, whole, 128, pitch)
+    depths = [rotate(view.read_depth(), pitch, nearest=True) for view in (first, second)]
+    rays, seen = true_warp(*depths, second.pose.turned(pitch).relative_to(first.pose.turned(pitch)))
+    assert (truth.covisible == (seen & np.isfinite(depths[0]))).mean() > 0.9
+    assert np.median(degrees_between(truth.targets, rays)[truth.covisible]) < 0.2
 
 
 def test_the_commands_score_a_checkpoint_and_an_export_alike(small_dataset, export, tmp_path):

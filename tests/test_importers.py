@@ -188,10 +188,10 @@ def test_holo360d_has_the_authors_splits_and_no_other_scenes(tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "off_by", "expected"),
-    [("holo360d", 1, 0.6), ("holo360d", 1.07, None), ("stanford2d3d", 1.07, 0.6), ("matterport3d", 1, None)],
+    [("holo360d", 1, 0.6), ("holo360d", 1.07, None), ("stanford2d3d", 1.07, 0.6), ("matterport3d", 1, 1)],
 )
 def test_each_dataset_s_overlap_has_its_own_denominator_and_tolerance(kind, off_by, expected):
-    """Two fifths of A have no depth, and B confirms all the rest: too much for the paper's formula."""
+    """Two fifths of A have no depth, and B confirms all the rest, which is all by the paper's formula."""
     poses = [rigid.Pose.at(np.array([x, 0, 0]), np.eye(3)) for x in (-1.1, 1.1)]
     a, b = (box_room(pose, 320)[0] for pose in poses)
     a[:, :256] = 0

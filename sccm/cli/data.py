@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from sccm.base.errors import InputError
+from sccm.base.progress import printable
 from sccm.cli.options import Seed
 
 app = typer.Typer(no_args_is_help=True, help="Make datasets for training and evaluation.")
@@ -52,18 +54,44 @@ def render(
 
 @app.command("import")
 def import_dataset(
-    kind: Annotated[str, Argument(help="matterport3d, stanford2d3d or holo360d.")],
-    source: Annotated[Path, Argument(help="The dataset as unpacked.")],
-    out: Annotated[Path, Option("--out", "-o", help="Run again with the same folder to resume.")],
+    kind: Annotated[str, Argument(help="project, colmap, matterport3d, stanford2d3d or holo360d.")],
+    source: Annotated[
+        Path, Argument(help="The result of 'sccm reconstruct', a COLMAP model, or the dataset as unpacked.")
+    ],
+    out: Annotated[Path, Option("--out", "-o", help="Run again with the same folder to resume, or to add.")],
     splits: Annotated[
-        Path | None, Option(help="A folder with scenes_train.txt, scenes_val.txt, scenes_test.txt.")
+        Path | None, Option(help="A public dataset's scenes_train.txt, scenes_val.txt, scenes_test.txt.")
     ] = None,
     rows: Annotated[int, Option(min=32, help="Larger panoramas are reduced to this height.")] = 512,
+    images: Annotated[Path | None, Option(help="The pictures of a project or a COLMAP model.")] = None,
+    masks: Annotated[Path | None, Option(help="Their masks, as for reconstruct.")] = None,
+    depth: Annotated[Path | None, Option(help="A COLMAP model's depth maps, named as its pictures.")] = None,
+    split: Annotated[
+        str | None,
+        Option(help="Put all of it into train, val or test. Default: train, and a little into val."),
+    ] = None,
 ) -> None:
-    """Convert a public dataset to the project's format."""
-    from sccm.trainer.importers.converting import import_dataset as run
+    """Convert a reconstruction or a public dataset to scenes for training and evaluation."""
+    own = {"--images": images, "--masks": masks, "--split": split}
+    unused = {"project": {"--splits": splits, "--depth": depth}, "colmap": {"--splits": splits}}
+    if given := [flag for flag, value in unused.get(kind, own | {"--depth": depth}).items() if value]:
+        raise InputError(f"{given[0]} does not apply to {kind}. Leave it out.")
+    if kind not in unused:
+        from sccm.trainer.importers.converting import import_dataset as run
 
-    outcome = run(kind, source, out, splits, rows)
-    print(outcome.describe())
+        outcome = run(kind, source, out, splits, rows)
+    elif images is None:
+        raise InputError("Give the folder of the pictures as --images.")
+    else:
+        from sccm.project import open_project
+        from sccm.trainer.importers.reconstructions import Options, import_colmap, import_project
+
+        options = Options(images, out, masks, split, rows)
+        outcome = (
+            import_colmap(source, options, depth)
+            if kind == "colmap"
+            else import_project(open_project(source), options)
+        )
+    print(printable(outcome.describe()))
     if outcome.refused:
         raise typer.Exit(1)

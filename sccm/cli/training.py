@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, cast
 import typer
 from typer import Argument, Option
 
+from sccm.base.progress import say
 from sccm.cli.options import BackendName, Dinov2, Model
 
 app = typer.Typer()
@@ -106,7 +107,7 @@ def evaluate(
     ] = None,
     dinov2: Dinov2 = None,
 ) -> None:
-    """Score a model on posed RGB-D panoramas."""
+    """Score a model on posed panoramas, by their depth or their tie points."""
     from sccm.models import open_for_evaluation
     from sccm.trainer.evaluation import report, run
 
@@ -131,8 +132,11 @@ def compare(
     from sccm.base.files import write_json
     from sccm.trainer.evaluation import bootstrap, report
 
-    comparison = bootstrap.compare(report.read(baseline), report.read(other), resamples)
+    first = report.read(baseline)
+    comparison = bootstrap.compare(first, report.read(other), resamples)
     print(bootstrap.table(comparison))
+    if warning := bootstrap.warning(first):
+        say(warning)
     if out:
         write_json(out, comparison)
 
@@ -147,7 +151,10 @@ def interaction(
     """What two changes give together beyond their sum, with its bootstrap interval."""
     from sccm.trainer.evaluation import bootstrap, report
 
-    print(bootstrap.table(bootstrap.interaction([report.read(run) for run in runs], resamples)))
+    reports = [report.read(run) for run in runs]
+    print(bootstrap.table(bootstrap.interaction(reports, resamples)))
+    if warning := bootstrap.warning(reports[0]):
+        say(warning)
 
 
 @app.command()

@@ -13,6 +13,7 @@ from sccm.trainer.evaluation.tally import median_of
 
 Report = dict[str, Any]
 LOWER_IS_BETTER = ("mae", "median")
+LEAST_SCENES = 10
 
 
 def check_same_pairs(reports: Sequence[Report]) -> None:
@@ -73,3 +74,12 @@ def interaction(cells: Sequence[Report], resamples: int = 10_000) -> dict[str, A
 
 def table(comparison: dict[str, Any]) -> str:
     return markdown(f"{comparison['pairs']} pairs, 95 % interval", comparison["measures"])
+
+
+def warning(report: Report) -> str | None:
+    if (scenes := len({row["pair"].partition("/")[0] for row in report["by_pair"]})) >= LEAST_SCENES:
+        return None
+    return (
+        f"Warning: these pairs come from only {scenes} scene{'s' * (scenes > 1)}. Pairs of one scene succeed and fail "
+        f"together, so the intervals are too narrow to speak for other scenes. Evaluate on {LEAST_SCENES} or more."
+    )

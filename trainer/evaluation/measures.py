@@ -4,15 +4,25 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sccm.geometry.depth import FAR
-from sccm.geometry.pose import Motion
+from sccm.geometry.pose import Motion, estimate_motion
 from sccm.geometry.rigid import Pose, rotation_degrees
-from sccm.geometry.sphere import Array, degrees_between, length, ray_grid
+from sccm.geometry.sphere import Array, degrees_between, length, ray_grid, row_areas
 from sccm.geometry.triangulation import triangulate
 from sccm.geometry.warp import Warp
 from sccm.trainer.evaluation.tally import F_SCORE_METRES
 
 FAILED = 180.0
 STRIDE, MIN_CERTAINTY, MIN_POINTS = 4, 0.5, 200
+POSE_MATCHES = 2000
+
+
+def plain_motion(warp: Warp, inlier_degrees: float) -> Motion | None:
+    """From matches drawn in proportion to their certainty and area, however low the certainty is."""
+    weights = (warp.certainty * row_areas(warp.rows)[:, None]).ravel().astype(float) + 1e-30
+    count = min(POSE_MATCHES, weights.size)
+    drawn = np.random.default_rng(0).choice(weights.size, count, replace=False, p=weights / weights.sum())
+    rays = ray_grid(*warp.certainty.shape), warp.rays
+    return estimate_motion(rays[0].reshape(-1, 3)[drawn], rays[1].reshape(-1, 3)[drawn], inlier_degrees)
 
 
 def pose_error(found: Motion | None, truth: Pose) -> float:

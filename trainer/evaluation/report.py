@@ -28,14 +28,18 @@ def table(results: dict[str, Any]) -> str:
     quality = results["protocol"]["quality"]
     tables = {
         f"{len(results['by_pair'])} pairs": {
-            "pixels": results["pixels"],
+            results.get("scored", "pixels"): results["pixels"],
             "area-weighted": results["area_weighted"],
         },
         "Pose": {quality: results["pose"]},
-        "Reconstruction": {quality: results["reconstruction"]},
-        "Reconstruction, ungated": {quality: ungated}
-        if (ungated := results.get("reconstruction_ungated"))
-        else {},
+        **{
+            title: {quality: cloud}
+            for title, key in (
+                ("Reconstruction", "reconstruction"),
+                ("Reconstruction, ungated", "reconstruction_ungated"),
+            )
+            if (cloud := results.get(key)) and cloud["pairs"]
+        },
         "Latitude": _bands(results["by_latitude"]),
         "Longitude": _bands(results["by_longitude"]),
         "Certainty": _bands(results["calibration"]),
@@ -45,7 +49,12 @@ def table(results: dict[str, Any]) -> str:
         "Tilt": results["by_tilt"],
         "Unrelated": {quality: results["unrelated"]} if "unrelated" in results else {},
     }
-    return "\n\n".join(markdown(title, rows) for title, rows in tables.items() if rows)
+    measured = (
+        (title, rows)
+        for title, rows in tables.items()
+        if any(value is not None for row in rows.values() for value in row.values())
+    )
+    return "\n\n".join(markdown(title, rows) for title, rows in measured)
 
 
 def common_table(runs: dict[str, dict[str, Any]]) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,13 +16,11 @@ from sccm.base.files import stamp
 from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
-from sccm.geometry.depth import FAR, depth_along, reproject
-from sccm.geometry.pose import Motion, estimate_motion
-from sccm.geometry.sphere import Array, degrees_between, ray_grid, resize, rotate
+from sccm.geometry.pose import Motion
+from sccm.geometry.sphere import Array, resize, rotate
 from sccm.geometry.warp import Warp
 from sccm.runtime import pipeline
 from sccm.runtime.matching import stages
-from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.reading.reader import read_panorama
@@ -37,6 +36,7 @@ from sccm.trainer.evaluation.tally import (
     pair_histogram,
     pose_auc,
 )
+from sccm.trainer.evaluation.truth import Truth
 
 Quality = Literal["standard", "fast", "plain"]
 PLAIN_INLIER_DEGREES = 1.0
@@ -82,8 +82,7 @@ def _match(
         )
         return found.warp, found.motion, found.confidence
     warp = stages.single_pass(backend, a.pixels, b.pixels)
-    rays_a, rays_b, _ = sample_matches(warp, pipeline.POSE_MATCHES, 0)
-    return warp, estimate_motion(rays_a, rays_b, PLAIN_INLIER_DEGREES), None
+    return warp, measures.plain_motion(warp, PLAIN_INLIER_DEGREES), None
 
 
 def _stage_warps(backend: Any, a: Panorama, b: Panorama) -> dict[str, Warp]:
@@ -104,6 +103,7 @@ class _Scorer:
     def __init__(self, backend: Backend, protocol: Protocol) -> None:
         self.backend, self.protocol = backend, protocol
         self.dense, self.rows = DenseTally(), list[dict[str, Any]]()
+        self.scored = set[str]()
         self.by_stage = defaultdict[str, Histogram](Histogram)
         self.by_tilt = defaultdict[float, Histogram](Histogram)
         self.tilted_poses = defaultdict[float, list[float]](list)
@@ -113,42 +113,47 @@ class _Scorer:
         rows = self.protocol.score_rows or backend.spec.picture_rows
         read = functools.partial(_read, backend, input_rows=self.protocol.input_rows)
         a, b, motion = read(first), read(second), second.pose.relative_to(first.pose)
-        rays = ray_grid(rows, 2 * rows)
-        depth = depth_along(first.read_depth(), rays) * a.covers(rays)
-        truth, covisible = reproject(rays, depth, second.read_depth(), motion)
-        covisible &= (depth < FAR) & b.covers(truth)
+        truth = Truth.of(first, second, a, b, rows)
+        covisible, depth = truth.covisible, truth.depth
+        self.scored.add("tie points" if depth is None else "pixels")
 
         warp, found, confidence = _match(backend, a, b, quality)
-        warp = warp.resized(rows)
-        degrees = degrees_between(warp.rays, truth)
-        self.dense.add(degrees, covisible, warp.certainty, depth > 0)
+        degrees, warp = truth.errors(warp), warp.resized(rows)
+        self.dense.add(degrees, covisible, warp.certainty, truth.known)
         errors = degrees[covisible]
         sums = {f"pck{limit}": int((errors < limit).sum()) for limit in THRESHOLDS} | {
             "mae": float(errors.sum(dtype=float))
         }
         self.rows.append(
             {"pair": name, "pixels": errors.size, "sums": sums, "pose": measures.pose_error(found, motion)}
-            | {"overlap": overlap, "refused": found is None, "pose_confidence": confidence}
+            | {
+                "overlap": None if math.isnan(overlap) else overlap,
+                "refused": found is None,
+                "pose_confidence": confidence,
+            }
             | {
                 "histogram": pair_histogram(errors),
-                "reconstruction": measures.reconstruction(warp, depth, motion),
+                "reconstruction": None if depth is None else measures.reconstruction(warp, depth, motion),
             }
-            | {"ungated": measures.reconstruction(warp, depth, motion, covisible)}
+            | {"ungated": None if depth is None else measures.reconstruction(warp, depth, motion, covisible)}
         )
 
         for stage, partial in _stage_warps(backend, a, b).items() if self.protocol.stages else ():
-            self.by_stage[stage].add(degrees_between(partial.resized(rows).rays, truth)[covisible])
+            self.by_stage[stage].add(truth.errors(partial)[covisible])
         for lean in self.protocol.tilts:
             pitch = rigid.tilt(lean, 90)  # of both pictures, as in supplement F
-            warp, found, _ = _match(backend, read(first, pitch), read(second, pitch), quality)
-            self.by_tilt[lean].add(
-                degrees_between(warp.at(rays[covisible] @ pitch.T)[0] @ pitch, truth[covisible])
+            a, b = read(first, pitch), read(second, pitch)
+            (warp, found, _), tilted = (
+                _match(backend, a, b, quality),
+                Truth.of(first, second, a, b, rows, pitch),
             )
+            self.by_tilt[lean].add(tilted.errors(warp)[tilted.covisible])
             pitched = second.pose.turned(pitch).relative_to(first.pose.turned(pitch))
             self.tilted_poses[lean].append(measures.pose_error(found, pitched))
 
     def summary(self) -> dict[str, Any]:
         return self.dense.summary() | {
+            "scored": " and ".join(sorted(self.scored)),
             "pose": pose_auc(np.array([row["pose"] for row in self.rows])),
             "reconstruction": mean_cloud([row["reconstruction"] for row in self.rows]),
             "reconstruction_ungated": mean_cloud([row["ungated"] for row in self.rows]),
@@ -178,8 +183,8 @@ def evaluate(backend: Backend, folder: Path, protocol: Protocol) -> dict[str, An
     if protocol.quality not in ("standard", "fast", "plain"):
         raise InputError("The quality must be standard, fast or plain.")
     found = scenes.read_scenes(folder)
-    if protocol.unrelated and len(found) < 2:
-        raise InputError(f"Unrelated pairs need two scenes, and {folder} has one.")
+    if protocol.unrelated and not any(found[0].is_unrelated_to(scene) for scene in found):
+        raise InputError(f"Unrelated pairs need scenes of two places, and {folder} has one.")
     pairs, scorer = scenes.choose_pairs(found, protocol.overlap, protocol.pairs), _Scorer(backend, protocol)
     for scene, a, b in track(pairs, "Evaluating", len(pairs)):
         overlap = next(pair[2] for pair in scene.pairs if pair[:2] == (a, b))

@@ -18,7 +18,9 @@ from sccm.trainer import scenes
 from sccm.trainer.importers import selection
 from sccm.trainer.importers.layouts import Frame
 
-RULES = 2  # scenes without this mark had masks painted in, and overlap measured as the paper's text has it
+# Scenes without this mark had masks painted in, and overlap measured as the paper's text has it.
+# Before 3, Matterport3D's pairs were cut at an overlap of 0.8.
+RULES = 3
 _BROKEN = (InputError, OSError, ValueError, KeyError, IndexError, RuntimeError, cv2.error)
 
 
@@ -120,7 +122,9 @@ def import_dataset(
     kind: str, source: Path, out: Path, splits: Path | None = None, rows: int = 512
 ) -> Outcome:
     if kind not in selection.DATASETS:
-        raise InputError(f"There is no importer {kind!r}. Choose one of: {', '.join(selection.DATASETS)}.")
+        raise InputError(
+            f"There is no importer {kind!r}. Choose one of: project, colmap, {', '.join(selection.DATASETS)}."
+        )
     rules, by_scene, outcome = selection.DATASETS[kind], defaultdict[str, list[Frame]](list), Outcome()
     listed = selection.read_split_lists(splits) if splits else None
     for frame in rules.frames(source):
@@ -154,12 +158,12 @@ def import_dataset(
             outcome.views += len(content["views"])
             outcome.pairs += len(content["pairs"])
             outcome.skipped += content.get("skipped", [])
-            if rules.of_all_pixels and "rules" not in content:
+            if content.get("rules", 1) < (2 if rules.of_all_pixels else RULES):
                 outcome.skipped.append(
                     f"{name}: it is kept as an earlier release imported it. For the authors' rules, use a new folder."
                 )
     if not outcome.pairs:
-        low, high = selection.OVERLAP
+        low, high = selection.OVERLAP[0], rules.most_overlap
         why = (
             f"no two views overlap by {low} to {high}"
             if outcome.scenes

@@ -88,9 +88,8 @@ def _panogrf(root: Path) -> Iterator[Frame]:
         poses = functools.partial(_two_file_pose, view)
         frame = Frame(view.parent.name, view.name, image, depth, poses)
         if named := _PANOGRF_SET.fullmatch(view.parent.parent.name):
-            # Its three views stand so close that the paper's band would keep no pair.
             scene, width = f"{named[1]}_{named[3]}_{frame.scene}", int(named[2])
-            frame = replace(frame, scene=scene, split=named[1], most_overlap=1)
+            frame = replace(frame, scene=scene, split=named[1])
         if width <= found.get((frame.scene, frame.name), (width,))[0]:
             found[frame.scene, frame.name] = width, frame
     return (frame for _, frame in found.values())

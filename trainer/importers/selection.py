@@ -37,12 +37,13 @@ class Rules:
     # Scenes and their splits. If any are listed, no others are taken.
     listed_scenes: Mapping[str, str] = field(default_factory=dict)
     most_pairs: Mapping[str, int] = field(default_factory=dict)  # of one scene, by split
+    most_overlap: float = OVERLAP[1]
 
 
 _HOLO_SCENES = {"train": (3, 5, 6, 7, 8, 10, 12), "val": (13,), "test": (1, 4, 9, 19)}
-# The authors' scripts, where they are published. That for Matterport3D is not, so it follows the paper.
+# The authors' scripts, where they are published. That for Matterport3D is not, but their config has no upper bound.
 DATASETS = {
-    "matterport3d": Rules(layouts.matterport3d, (61, 11, 18)),
+    "matterport3d": Rules(layouts.matterport3d, (61, 11, 18), most_overlap=1),
     "stanford2d3d": Rules(layouts.stanford2d3d, (0, 0, 1), of_all_pixels=True),
     "holo360d": Rules(
         layouts.holo360d,
@@ -140,7 +141,7 @@ def select_pairs(
         share = round(
             overlap(depths[a], depths[b], motion, tolerance=rules.tolerance, of_all=rules.of_all_pixels), 4
         )
-        if kept := OVERLAP[0] <= share <= (most_overlap or OVERLAP[1]):
+        if kept := OVERLAP[0] <= share <= (most_overlap or rules.most_overlap):
             pairs.append((a, b, share))
         if (
             kept or split != "test"
