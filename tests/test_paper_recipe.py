@@ -14,7 +14,7 @@ from sccm.model import checkpoint
 from sccm.model.presets import build
 from sccm.models import open_for_evaluation
 from sccm.trainer import loop
-from sccm.trainer.augment import Shot
+from sccm.trainer.augment import Shot, as_group, first_group
 from sccm.trainer.config import load_config
 from sccm.trainer.pairs import TrainingPairs, read_splits
 from sccm.trainer.processes import Team
@@ -23,7 +23,10 @@ from sccm.trainer.processes import Team
 def gradient(config, numbers):
     run = loop.Run(config, Team(0, 1, torch.device("cpu")))
     run.board.close()
-    run.accumulate(torch.utils.data.default_collate([run.pairs[number] for number in numbers]))
+    size = config.micro_batch or len(numbers)
+    passes = [range(len(numbers))[start : start + size] for start in range(0, len(numbers), size)]
+    parts = (torch.utils.data.default_collate([run.pairs[numbers[at]] for at in each]) for each in passes)
+    run.add_gradients(passes, parts)
     parameters = run.network.trained_parameters().values()
     return torch.cat([parameter.grad.flatten() for parameter in parameters if parameter.grad is not None])
 
@@ -57,7 +60,9 @@ def test_yaw_takes_every_column_of_the_picture_whatever_the_depth_s_size():
     image, depth = np.zeros((448, 896, 3), np.uint8), np.zeros((512, 1024), np.float32)
     image[:, 0], depth[:, 0] = 255, 1
     for column in (1, 3, 500, 895):
-        shot = Shot(image, depth, Pose(np.eye(3), np.zeros(3))).rolled((column + 0.5) / 896)
+        group = as_group([Shot(image, depth, Pose(np.eye(3), np.zeros(3)))])
+        group.turn(np.array([False]), np.array([[column]]))
+        (shot,) = first_group(group)
         assert shot.image[0, :, 0].argmax() == shot.depth[0].argmax() == column
         assert np.arctan2(*shot.pose.rotation[::2, 2]) % (2 * np.pi) == pytest.approx(
             2 * np.pi * column / 896

@@ -19,11 +19,13 @@ Share = Annotated[float, Field(ge=0, le=1)]
 class DataConfig(Section):
     folder: Path = Path("data/rendered")
     render_scenes: NonNegativeInt = 0  # render this many training scenes into `folder` first
+    render_more: NonNegativeInt = 0  # and up to this many more while training runs
     render_kind: Literal["any", "home"] = "any"
     render_rows: PositiveInt = 512
     overlap: tuple[Share, Share] = (0.2, 1.0)
     scene_balance: Share = 1.0  # a pair's weight is (pairs in its scene) to minus this
-    workers: NonNegativeInt = 0
+    workers: NonNegativeInt = 0  # threads that decode views ahead of their use
+    cache_gb: NonNegativeFloat = 2  # of decoded views, on the training device
 
 
 class AugmentConfig(Section):
@@ -43,10 +45,10 @@ class AugmentConfig(Section):
     zoomed: Share = 0.25  # compact only, of the guided pairs: both zoomed along the baseline as well
     planar: Share = 0.0  # compact only: the aligner starts from planes, not from the coarse warp
     misplaced: Share = 0.5  # compact only, of the planar starts: the planes are at the wrong depth
-    layered: Share = 0.0  # compact only: the aligner's finer pass starts from one depth everywhere
     extra_windows: NonNegativeInt = 0  # compact only: more windows of each pair for the aligner
     tilted: Share = 0.3  # compact only, of the other pairs
     max_tilt: NonNegativeFloat = 40
+    layered: Share = 0.0  # it has no effect, but configs of earlier releases name it
 
 
 class OptimiserConfig(Section):
@@ -67,6 +69,8 @@ class OptimiserConfig(Section):
 
 
 class TrainConfig(Section):
+    """Of the settings that a config leaves out, `trainer.defaults` suits a few to the device."""
+
     out: Path = Path("runs/compact")
     model: ModelConfig = CompactConfig()
     init: str | None = None  # a checkpoint to start from, or "shipped"

@@ -3,19 +3,16 @@
 import contextlib
 import dataclasses
 import itertools
-import math
 import sys
 import time
 import warnings
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import nn
-from torch.utils.data import DataLoader
+from torch import Tensor, nn
 
-from sccm.base.errors import InputError, SccmError, require
+from sccm.base.errors import InputError, require
 from sccm.base.progress import Bar, say
 from sccm.model import checkpoint
 from sccm.model.checkpoint import Checkpoint
@@ -23,24 +20,21 @@ from sccm.model.config import CompactConfig
 from sccm.model.interface import Network
 from sccm.model.presets import build
 from sccm.model.shipped import checkpoint_path
+from sccm.trainer import defaults
+from sccm.trainer.batches import Batch, batches
 from sccm.trainer.config import TrainConfig, flattened
-from sccm.trainer.objectives.base import Batch
 from sccm.trainer.optimiser import Optimiser
 from sccm.trainer.pairs import read_splits
-from sccm.trainer.processes import Team, autocast_type, join_team, stop_requests
+from sccm.trainer.processes import Team, autocast_type, join_team, local_processes, own_cores, stop_requests
+from sccm.trainer.readings import DivergedError as DivergedError
+from sccm.trainer.readings import Readings
+from sccm.trainer.scenes import PosedScene
 from sccm.trainer.tasks import SINGLE_VIEW_PARTS, task_for
+from sccm.trainer.view_store import ViewStore, views_in
 
 LAST, BEST = "last.safetensors", "best.safetensors"
 LOG_EVERY = 20
 NOT_WEIGHTS = ("dinov2", "inference_displacement_gain")  # settings that a resumed run may change
-
-
-class DivergedError(SccmError):
-    def __init__(self, step: int, what: str) -> None:
-        super().__init__(
-            f"Step {step} has a non-finite {what}. No checkpoint was overwritten. "
-            "Lower optimiser.rate or set precision=fp32, and run again."
-        )
 
 
 @dataclasses.dataclass
@@ -76,6 +70,18 @@ def _with_inherited_layout(config: TrainConfig) -> TrainConfig:
     return config.model_copy(update={"model": config.model.model_copy(update={"layout": layout})})
 
 
+def _suited(config: TrainConfig, team: Team) -> TrainConfig:
+    """With the device's defaults. A resumed run that names no batch keeps its own, on whatever device."""
+    if (last := config.out / LAST).exists() and "batch" not in config.model_fields_set:
+        batch = Checkpoint.read(last).notes.get("recipe", {}).get("batch", config.batch)
+        config = config.model_copy(update={"batch": batch})
+    if not (memory := int(team.total([defaults.gpu_memory(team.device)])[0]) // team.size):
+        return defaults.for_cpu(config, defaults.host_memory() // local_processes(), team.size)
+    if "compile" not in config.model_fields_set:
+        torch._dynamo.config.suppress_errors = True  # what was not asked for must not stop the run
+    return defaults.for_gpu(config, memory, own_cores(), team.size)
+
+
 class Run:
     def __init__(self, config: TrainConfig, team: Team) -> None:
         if config.batch % team.size:
@@ -95,7 +101,9 @@ class Run:
         )
         self._restore()
 
-        self.task = task_for(self.network, config, *read_splits(config.data.folder))
+        training, held_out = read_splits(config.data.folder)
+        self.task = task_for(self.network, config, training, held_out)
+        self._views = sum(len(scene.views) for scene in training)
         objective, self.pairs = self.task.objective.to(team.device), self.task.examples
         if config.compile:
             objective.compile()
@@ -140,48 +148,60 @@ class Run:
         if self.team.leads:
             say(message)
 
-    def _batches(self) -> Iterator[Batch]:
-        config, team = self.config, self.team
-        starts = itertools.count(self.position.pairs, config.batch)
-        numbers: Any = (range(start + team.rank, start + config.batch, team.size) for start in starts)
-        for batch in DataLoader(self.pairs, batch_sampler=numbers, num_workers=config.data.workers):
-            yield {name: values.to(team.device) for name, values in batch.items()}
+    def open_store(self) -> ViewStore:
+        data, rows = self.config.data, self.pairs.rows
+        capacity = views_in(data.cache_gb * defaults.GB, rows)
+        capacity = capacity if data.render_more else min(capacity, self._views)
+        return ViewStore(rows, max(capacity, 2 * self._at_once), self.team.device, data.workers)
 
-    def _backward(self, batch: Batch, share: float) -> dict[str, float]:
-        with torch.autocast(self.team.device.type, self.precision, enabled=self.precision is not None):
-            terms = self.objective(batch)
-        loss = torch.stack(list(terms.values())).sum()
-        if not math.isfinite(self.team.total([loss.item()])[0]):  # before backward, which can crash on NaN
-            broken = [f" in {name}" for name, value in terms.items() if not value.isfinite()]
-            raise DivergedError(self.position.step + 1, "loss" + "".join(broken[:1]))
-        (loss * (share * self.optimiser.loss_scale)).backward()
-        return {f"loss/{name}": share * value.item() for name, value in {"all": loss, **terms}.items()}
+    @property
+    def _at_once(self) -> int:
+        return min(self.config.micro_batch or self.config.batch, self.config.batch // self.team.size)
 
-    def accumulate(self, batch: Batch) -> dict[str, float]:
-        """Adds up the gradients of this process's pairs, a few at a time. Returns the losses."""
-        count, losses = len(next(iter(batch.values()))), defaultdict[str, float](float)
-        size = self.config.micro_batch or count
-        for start in range(0, count, size):
-            number = self.position.pairs + self.team.rank + start * self.team.size
-            torch.manual_seed((self.config.seed * 1_000_003 + number) % sys.maxsize)
-            part = {name: values[start : start + size] for name, values in batch.items()}
+    def _passes(self, first_pair: int) -> list[range]:
+        """The numbers of this process's pairs of one step, as many at a time as go through the network."""
+        share = self.config.batch // self.team.size
+        own = range(first_pair, first_pair + self.config.batch)[self.team.rank * share :][:share]
+        return [own[start : start + self._at_once] for start in range(0, share, self._at_once)]
+
+    def batches(self, store: ViewStore) -> Iterator[Batch]:
+        """One for each pass, from here on."""
+        starts = itertools.count(self.position.pairs, self.config.batch)
+        return batches(self.pairs, (numbers for start in starts for numbers in self._passes(start)), store)
+
+    def add_gradients(self, passes: list[range], supply: Iterator[Batch]) -> dict[str, Tensor]:
+        """Of a batch from `supply` for each pass. Returns the losses."""
+        parts, count = list[Tensor](), sum(map(len, passes))
+        for numbers, batch in zip(passes, supply, strict=False):
+            torch.manual_seed((self.config.seed * 1_000_003 + numbers.start) % sys.maxsize)
             with contextlib.ExitStack() as stack:
-                if isinstance(self.objective, nn.parallel.DistributedDataParallel) and start + size < count:
+                if isinstance(self.objective, nn.parallel.DistributedDataParallel) and numbers != passes[-1]:
                     stack.enter_context(self.objective.no_sync())
-                for name, value in self._backward(part, min(size, count - start) / count).items():
-                    losses[name] += value
-        return dict(losses)
+                with (
+                    torch.autocast(self.team.device.type, self.precision)
+                    if self.precision
+                    else contextlib.nullcontext()
+                ):
+                    terms = self.objective(batch)
+                values = torch.stack(list(terms.values())) * (len(numbers) / count)
+                (values.sum() * self.optimiser.loss_scale).backward()
+            parts.append(values.detach())
+        losses = torch.stack(parts).sum(0)
+        return {"loss/all": losses.sum()} | {f"loss/{name}": losses[at] for at, name in enumerate(terms)}
 
-    def _step(self, batch: Batch) -> dict[str, float]:
+    def step(self, supply: Iterator[Batch]) -> dict[str, Tensor]:
+        """It never waits for the device, so what it returns is still there."""
         position, scale = self.position, self.optimiser.loss_scale
         rate = self.optimiser.schedule(position.step, position.progress(self.config))
-        losses = self.accumulate(batch)
-        gradient = self.optimiser.step()
-        if not math.isfinite(gradient) and scale == 1:  # a scaled fp16 step may overflow, and is skipped
-            raise DivergedError(position.step + 1, "gradient")
+        losses = self.add_gradients(self._passes(position.pairs), supply)
+        state = {
+            "gradient": self.optimiser.step(),
+            "rate_share": torch.full_like(scale, rate),
+            "loss_scale": scale,
+        }
         position.step += 1
         position.pairs += self.config.batch
-        return losses | {"optimiser/gradient": gradient, "optimiser/rate_share": rate}
+        return losses | {f"optimiser/{name}": value for name, value in state.items()}
 
     def _notes(self) -> dict[str, Any]:
         recipe = self.config.model_dump(mode="json", exclude={"model", "out", "init"})
@@ -208,7 +228,7 @@ class Run:
             f"Step {self.position.step}: "
             + ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
         )
-        self._log([{f"validation/{name}": value for name, value in scores.items()}])
+        self._log({f"validation/{name}": value for name, value in scores.items()})
         for index, picture in enumerate(pictures):
             self.board.add_image(
                 f"a_warped_b_certainty/{index}", picture, self.position.step, dataformats="HWC"
@@ -216,61 +236,79 @@ class Run:
         if improved:
             checkpoint.save(self.network, self.config.out / BEST, validation=scores, **self._notes())
 
-    def _log(self, rows: list[dict[str, float]]) -> None:
-        for name in rows[0] if self.team.leads else ():
-            self.board.add_scalar(name, sum(row[name] for row in rows) / len(rows), self.position.step)
+    def _log(self, values: dict[str, float]) -> None:
+        for name in values if self.team.leads else ():
+            self.board.add_scalar(name, values[name], self.position.step)
 
-    def train(self) -> bool:
-        config, position, recent = self.config, self.position, []
+    def train(self, new_scenes: Callable[[], list[PosedScene]] = list) -> bool:
+        """`new_scenes` is asked now and then for scenes that have been rendered meanwhile."""
+        config, position, note = self.config, self.position, ""
         if position.progress(config) == 1:
             self._say(
                 f"{config.out} has used its budget. Raise steps or minutes, or set out= to a new folder."
             )
             return True
+        self._say(f"Training on {self.team.device.type}, {config.batch} pairs a step")
+        if not position.step:
+            self._validate()
+        begun = dataclasses.replace(position)
         bar = Bar("Training", 1, position.progress(config), quiet=not self.team.leads)
-        with bar, stop_requests() as asked:
-            clock = time.monotonic()
-            for batch in self._batches():
-                recent.append(self._step(batch))
+        with bar, stop_requests() as asked, contextlib.closing(self.open_store()) as store:
+            supply, readings = self.batches(store), Readings(self.team, config.batch)
+            clock, finished, stopping = time.monotonic(), False, 0.0
+            while not (finished or stopping):
+                readings.add(position.step + 1, self.step(supply))
                 # Every process must reach the same decisions, so they share one clock and one stop.
-                stopping, seconds = self.team.total(
-                    [asked.is_set(), (time.monotonic() - clock) * self.team.leads]
-                )
+                before, clock = clock, time.monotonic()
+                stopping, seconds = self.team.total([asked.is_set(), (clock - before) * self.team.leads])
                 position.seconds += seconds
                 finished = position.progress(config) == 1
-                loss = sum(row["loss/all"] for row in recent) / len(recent)
-                bar.update(position.progress(config), f"step {position.step}, loss {loss:.2f}")
-                if position.step % LOG_EVERY == 0 or finished:
-                    self._log(recent)
-                    recent.clear()
                 validating = finished or position.step % config.validate_every == 0
-                if validating:
-                    self._validate()
-                if validating or stopping or position.step % config.save_every == 0:
-                    self._save()
-                if finished or stopping:
-                    break
-                clock = time.monotonic()
-        self._say(
-            f"The best weights are in {config.out / BEST}" if finished else "Saved. Run again to resume."
-        )
+                saving = validating or stopping or position.step % config.save_every == 0
+                if saving or position.step % LOG_EVERY == 0 or position.step == begun.step + 1:
+                    self._log(means := readings.means())
+                    note = (
+                        f", loss {means['loss/all']:.2f}, {means['speed/pairs_a_second']:.1f} pairs a second"
+                    )
+                    self.pairs.add(new_scenes())
+                    paused = time.monotonic()
+                    if validating:
+                        self._validate()
+                    if saving:
+                        self._save()
+                    clock += time.monotonic() - paused
+                    readings.restart_clock()
+                bar.update(position.progress(config), f"step {position.step}{note}")
+        speed = f"{(position.pairs - begun.pairs) / (position.seconds - begun.seconds):.1f} pairs a second"
+        if self.team.device.type == "cuda":
+            speed += f", in at most {torch.cuda.max_memory_allocated() / defaults.GB:.1f} GB of the GPU"
+        ending = f"The best weights are in {config.out / BEST}" if finished else "Saved. Run again to resume."
+        self._say(f"Trained at {speed}. {ending}")
         return finished
 
 
 def train(config: TrainConfig) -> bool:
     """Train or resume in `config.out`. False if a signal stopped it before its budget was used."""
-    with join_team(config) as team:
-        if config.data.render_scenes:
+    with join_team(config) as team, contextlib.ExitStack() as stack:
+        config = _suited(config, team)
+        data, recipe = config.data, None
+        if data.render_scenes:
             from sccm.trainer.render.dataset import render_for_training
 
-            data = config.data
-            render_for_training(
+            recipe = render_for_training(
                 data.folder, data.render_scenes, team.rank, team.size, data.render_kind, data.render_rows
             )
             team.total([0])  # wait for the others' shares
+        if not recipe:
+            config = config.model_copy(update={"data": data.model_copy(update={"render_more": 0})})
         run = Run(config, team)
-        try:
+        if run.board:
+            stack.callback(run.board.close)
+        if not (recipe and data.render_more):
             return run.train()
-        finally:
-            if run.board:
-                run.board.close()
+        from sccm.trainer.render.background import BackgroundRenderer
+
+        indices = range(data.render_scenes + team.rank, data.render_scenes + data.render_more, team.size)
+        renderer = BackgroundRenderer(recipe, data.folder, indices, max(1, own_cores() - 2))
+        stack.callback(renderer.close)
+        return run.train(renderer.finished)

@@ -20,7 +20,7 @@ class Optimiser:
 
     def __init__(self, parameters: dict[str, nn.Parameter], config: OptimiserConfig, fp16: bool) -> None:
         self._config, self._parameters = config, list(parameters.values())
-        self.loss_scale = FP16_LOSS_SCALE if fp16 else 1.0
+        self.loss_scale = torch.tensor(FP16_LOSS_SCALE if fp16 else 1.0).to(self._parameters[0].device)
         self._matrices: list[tuple[nn.Parameter, Tensor]] = []
         groups: dict[tuple[float, float], list[nn.Parameter]] = {}
         for name, parameter in parameters.items():
@@ -53,23 +53,22 @@ class Optimiser:
             group["lr"] = rate * share
         return share
 
-    def step(self) -> float:
-        """Clip, update and clear. Returns the gradient's norm; if it is not finite, nothing was updated."""
-        if self.loss_scale > 1:
-            for parameter in self._parameters:
-                if parameter.grad is not None:
-                    parameter.grad /= self.loss_scale
-        norm = nn.utils.clip_grad_norm_(self._parameters, self._config.clip)
-        if norm.isfinite():
-            for parameter, view in self._matrices:
-                view.grad = None if parameter.grad is None else _as_matrix(parameter.grad)
-            for part in self._parts:
-                part.step()
-        else:
-            self.loss_scale = max(1.0, self.loss_scale / 2)
+    def step(self) -> Tensor:
+        """Clip, update and clear. Returns the gradient's norm. If that is not finite, the gradient counts as zero."""
+        gradients = [parameter.grad for parameter in self._parameters if parameter.grad is not None]
+        norm = nn.utils.get_total_norm(gradients) / self.loss_scale
+        share = (self._config.clip / (norm + 1e-6)).clamp_max(1).nan_to_num(0)
+        torch._foreach_mul_(gradients, share / self.loss_scale)
+        for gradient in gradients:
+            gradient.nan_to_num_(0)
+        for parameter, view in self._matrices:
+            view.grad = None if parameter.grad is None else _as_matrix(parameter.grad)
+        for part in self._parts:
+            part.step()
+        self.loss_scale = torch.where(norm.isfinite(), self.loss_scale, (self.loss_scale / 2).clamp_min(1))
         for parameter in self._parameters:
             parameter.grad = None
-        return float(norm)
+        return norm
 
     def state(self) -> dict[str, Tensor]:
         moments = {
@@ -78,11 +77,11 @@ class Optimiser:
             for index, entry in part.state_dict()["state"].items()
             for name, value in entry.items()
         }
-        return moments | {"scale": torch.tensor(self.loss_scale)}
+        return moments | {"scale": self.loss_scale}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Call before the first `schedule`."""
-        self.loss_scale = min(self.loss_scale, float(state["scale"]))
+        self.loss_scale = self.loss_scale.clamp_max(float(state["scale"]))
         for number, part in enumerate(self._parts):
             entries: dict[int, dict[str, Tensor]] = {}
             for key, value in state.items():

@@ -31,12 +31,20 @@ class Team:
         return self.rank == 0
 
     def total(self, values: Sequence[float]) -> list[float]:
-        """Sums over all processes; every one of them must call it."""
+        """Sums over all processes; every one of them must call it. It does not wait for the device."""
         if self.size == 1:
             return [float(value) for value in values]
-        summed = torch.tensor(values, dtype=torch.float64, device=self.device)
+        summed = torch.tensor(values, dtype=torch.float64)
         distributed.all_reduce(summed)
         return summed.tolist()
+
+
+def local_processes() -> int:
+    return int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def own_cores() -> int:
+    return max(1, usable_cores() // local_processes())
 
 
 @contextlib.contextmanager
@@ -50,17 +58,19 @@ def join_team(config: TrainConfig) -> Iterator[Team]:
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))) if on_gpu else torch.device("cpu")
     if on_gpu:
         torch.cuda.set_device(device)
+        torch.backends.cudnn.benchmark = True  # the network's shapes never change
     elif platform.libc_ver()[0] == "glibc":
         # Keep freed activations in the heap; mapping them afresh at every step costs more than the sums.
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
-    threads = config.threads or max(1, usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # huge pages, if torch has made no tensor yet
+    threads = config.threads or (1 if on_gpu else own_cores())  # beside a GPU, the cores decode and render
     torch.set_num_threads(threads)
     cv2.setNumThreads(threads)
     size = int(os.environ.get("WORLD_SIZE", 1))
     if size > 1:
-        distributed.init_process_group("nccl" if on_gpu else "gloo")
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo")
     try:
         yield Team(int(os.environ.get("RANK", 0)), size, device)
     finally:

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import Dataset, default_collate
 
 from sccm.geometry.sphere import Array
 from sccm.model.compact.network import CompactNetwork
 from sccm.model.graphs import EagerBackend
 from sccm.model.interface import Network
 from sccm.trainer import validation
+from sccm.trainer.batches import Examples
 from sccm.trainer.config import TrainConfig
 from sccm.trainer.objectives import layout, objective_for
-from sccm.trainer.pairs import Example, TrainingPairs
+from sccm.trainer.pairs import PairExamples
 from sccm.trainer.scenes import PosedScene, choose_pairs
 from sccm.trainer.whitening import whiten_descriptors
 
@@ -28,7 +28,7 @@ Validated = tuple[Array, list[Array]]  # a sum for each score and then their cou
 @dataclass(frozen=True)
 class Task:
     objective: nn.Module  # gives weighted terms, whose sum is the loss
-    examples: Dataset[Example]
+    examples: Examples
     # Scores one process's share of the held-out examples.
     validate: Callable[[slice, torch.dtype | None], Validated]
     score_names: tuple[str, ...]
@@ -37,7 +37,7 @@ class Task:
 
 def _scored(
     objective: layout.LayoutObjective,
-    held_out: Dataset[Example],
+    held_out: Examples,
     count: int,
     share: slice,
     precision: torch.dtype | None,
@@ -45,11 +45,9 @@ def _scored(
     device, starts = next(objective.parameters()).device, range(0, count, VALIDATION_BATCH)
     rows = []
     for start in starts[share] or starts[:1]:
-        batch = default_collate([held_out[start + at] for at in range(VALIDATION_BATCH)])
+        batch = held_out.batch(range(start, start + VALIDATION_BATCH), device)
         with torch.no_grad(), torch.autocast(device.type, precision, enabled=precision is not None):
-            rows.append(
-                [*objective.scores({name: part.to(device) for name, part in batch.items()}).tolist(), 1]
-            )
+            rows.append([*objective.scores(batch).tolist(), 1])
     return np.sum(rows, 0), []
 
 
@@ -71,7 +69,7 @@ def task_for(
     pairs = choose_pairs(held_out, config.data.overlap, count)
     return Task(
         objective,
-        TrainingPairs(training, config.data, config.augment, objective.rows, objective.prepare, seed),
+        PairExamples(training, config.data, config.augment, objective.rows, objective.frame, seed),
         lambda share, precision: validation.validate(EagerBackend(network, precision), pairs[share]),
         validation.NAMES,
         config.best_by,

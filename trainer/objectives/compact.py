@@ -1,20 +1,22 @@
 """Supervision of the `compact` preset."""
 
-import functools
 import math
 
 import torch
+from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
+from sccm.geometry.sphere import Array
 from sccm.model import chart
 from sccm.model.compact import refiner
 from sccm.model.compact.network import CompactNetwork, Stages
 from sccm.trainer.config import AugmentConfig
 from sccm.trainer.objectives.aligning import AlignerLoss
 from sccm.trainer.objectives.base import Batch, Objective, weighted_mean
-from sccm.trainer.objectives.framing import prepare
+from sccm.trainer.objectives.framing import frame_pairs
 from sccm.trainer.objectives.terms import certainty_loss, robust, window_loss
+from sccm.trainer.shots import Shots
 
 HIDDEN_WEIGHT = 0.15  # occluded cells are still asked where they would be, which keeps the warp smooth
 
@@ -30,10 +32,14 @@ def _warp_loss(warp: Tensor, truth: Tensor, scale: float) -> Tensor:
     return weighted_mean(robust(chart.norm(warp - truth[..., :3]) / scale), weights)
 
 
+def _in_cells(uv: Tensor, rows: int) -> Tensor:
+    return torch.stack([uv[..., 0] * rows, uv[..., 1] * (rows / 2)], -1)
+
+
 def _assignment_loss(log_rows: Tensor, truth: Tensor, rows: int) -> Tensor:
     """Cross-entropy against the four cells around the true match."""
-    cell = (chart.to_uv(truth[..., :3]) + 1) * truth.new_tensor([rows, rows / 2]) - 0.5
-    corners = cell.floor()[..., None, :] + truth.new_tensor([[0, 0], [1, 0], [0, 1], [1, 1]])
+    cell, four = _in_cells(chart.to_uv(truth[..., :3]) + 1, rows) - 0.5, torch.arange(4, device=truth.device)
+    corners = cell.floor()[..., None, :] + torch.stack([four % 2, four // 2], -1)
     shares = (1 - (corners - cell[..., None, :]).abs()).prod(-1)
     index = corners[..., 1].clamp(0, rows - 1).long() * 2 * rows + corners[..., 0].long() % (2 * rows)
     return weighted_mean(-(log_rows.gather(2, index) * shares).sum(-1), truth[..., 3] * truth[..., 6])
@@ -71,7 +77,7 @@ class _MatchingLoss(torch.nn.Module):
         }
         true_uv, weights = chart.to_uv(truth8[..., :3]), truth8[..., 3] * truth8[..., 6]
         for number, step in enumerate(stages.refinements):
-            offset = chart.short_way(true_uv - step.centre) * truth8.new_tensor([2 * rows, rows])
+            offset = _in_cells(chart.short_way(true_uv - step.centre), 2 * rows)
             window = window_loss((step.raw_logits, step.logits), offset, weights, refiner.RADIUS)
             terms[f"window{number}"] = 0.25 * window
             terms[f"warp{number}"] = 0.5 * _warp_loss(step.warp, truth8, cell / 12)
@@ -84,13 +90,15 @@ class _MatchingLoss(torch.nn.Module):
 class CompactObjective(Objective):
     def __init__(self, network: CompactNetwork, shares: AugmentConfig) -> None:
         super().__init__()
-        self.rows = 2 * network.config.rows
-        self.prepare = functools.partial(prepare, rows=network.config.rows, shares=shares)
+        self.rows, self.shares = 2 * network.config.rows, shares
         self.trains_matcher, self.trains_aligner = (
             part.weight.requires_grad for part in (network.to_tokens, network.aligner.stem)
         )
         self.matching = _MatchingLoss(network, self.trains_matcher)
         self.aligning = AlignerLoss(network.aligner, network.config.rows)
+
+    def frame(self, rng: Generator, shots: Shots, related: Array) -> Batch:
+        return frame_pairs(rng, shots, related, self.shares)
 
     def compile(self, *args: object, **kwargs: object) -> None:
         """Part by part, so that repeated parts are compiled once."""

@@ -1,84 +1,105 @@
-"""A training pair as one of the compact model's coarse passes would see it, with its truth."""
+"""Training pairs as one of the compact model's coarse passes would see them, with their truth."""
 
-import cv2
 import numpy as np
+import torch
 from numpy.random import Generator
+from torch import Tensor
 
-from sccm.geometry import rigid, sphere
+from sccm.geometry import sphere
 from sccm.geometry.sphere import Array
-from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, Lens, zoom_factors
-from sccm.trainer.augment import Shot
+from sccm.model.chart import channels_last
+from sccm.model.resampling import dot, look, shifted, shrunk, turned, unit
 from sccm.trainer.config import AugmentConfig
-from sccm.trainer.objectives.aligning import choose_starts
-from sccm.trainer.objectives.base import targets
-from sccm.trainer.pairs import Example
+from sccm.trainer.objectives.base import Batch
+from sccm.trainer.objectives.lenses import Lenses, choose_lenses
+from sccm.trainer.objectives.planes import planar_starts
+from sccm.trainer.objectives.windows import cut_windows
+from sccm.trainer.photometry import grey_of, soften
+from sccm.trainer.shots import Shots, halved, rays_on, write
+from sccm.trainer.truth import true_matches
 
 MATCHABLE_SCALE = 2.0  # a cell whose size changes by more counts for less
 LEAST_WEIGHT = 0.15
+LENS_BLUR = 1 / 3  # a variance in pixels
 
 
-def _near_field_zoom(rng: Generator, a: Shot, b: Shot, turn: Array, epipole: Array) -> float:
-    rays = sphere.ray_grid(16, 32)[3:-3]
-    truth = targets(rays, a, b)
-    factors = zoom_factors(rays, truth[..., :3] @ turn.T, epipole)[truth[..., 3] > 0]
-    both = float(np.quantile(factors, rng.uniform(0.3, 0.9))) if factors.size else 1
-    return min(both**0.5, MAX_ZOOM) if both >= MIN_ZOOM else 1.0
+def _detail(images: Tensor) -> Tensor:
+    grey = grey_of(images)
+    (above, _, below), (left, _, right) = (shifted(grey, 1, axis) for axis in (2, 3))
+    return (above + below + left + right - 4 * grey).abs()
 
 
-def _choose_frame(rng: Generator, a: Shot, b: Shot, related: bool, shares: AugmentConfig) -> Lens:
-    """B's lens, whose axis is the epipole or zero. A guided pair's turn and epipole are as wrong as a first pass's."""
-    if rng.random() >= shares.guided:
-        lean = rng.uniform(0, shares.max_tilt) * (rng.random() < shares.tilted)
-        return Lens(rigid.tilt(lean, rng.uniform(0, 360)), np.zeros(3))
-    motion = b.pose.relative_to(a.pose)
-    roughness = rng.choice([0.5, 1.5, 6], p=[0.5, 0.38, 0.12])
-    turn = rigid.about(rng.normal(size=3), rng.normal(0, roughness)) @ motion.rotation.T
-    has_baseline = related and sphere.length(motion.translation) > 1e-6
-    direction = sphere.unit(turn @ motion.translation) * has_baseline
-    epipole = sphere.unit(direction + rng.normal(0, np.radians(1.5 * roughness), 3))
-    if rng.random() < 0.12:
-        return Lens(turn, np.zeros(3))
-    if has_baseline and rng.random() < shares.zoomed:
-        return Lens(turn, epipole, _near_field_zoom(rng, a, b, turn, epipole))
-    return Lens(turn, epipole)
-
-
-def _interest(image: Array, rows: int) -> Array:
+def _interest(detail: Tensor, rays: Tensor) -> Tensor:
     """A weight for each cell: its area, and more where there is detail to match."""
-    edges = np.abs(cv2.Laplacian(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), cv2.CV_32F))
-    detail = sphere.resize(edges, rows)
-    weights = 0.3 + (detail / (2 * detail.mean() + 1e-3)).clip(0, 1)
-    return np.asarray(weights * sphere.row_areas(rows)[:, None].clip(0.2))
+    weights = 0.3 + (detail / (2 * detail.mean((2, 3), keepdim=True) + 1e-3)).clamp_max(1)
+    return weights * (1 - rays[:, 1:2] ** 2).sqrt().clamp_min(0.2)
 
 
-def _resemblance(rays: Array, source_epipole: Array, matches: Array, target_epipole: Array) -> Array:
+def _resemblance(rays: Tensor, source_epipole: Tensor, matches: Tensor, target_epipole: Tensor) -> Tensor:
     """A weight that falls where a cell's size changes past recognition, as on the ground underfoot.
 
     By the law of sines, size goes with the sine of the angle from the epipole.
     """
-    before, after = (
-        np.sqrt(np.abs(1.003 - along**2)) for along in (rays @ source_epipole, matches @ target_epipole)
-    )
-    shrinkage = np.minimum(before / after, after / before)
-    return np.asarray(((MATCHABLE_SCALE * shrinkage) ** 2).clip(LEAST_WEIGHT, 1))
+    ratio = ((1.003 - dot(rays, source_epipole) ** 2) / (1.003 - dot(matches, target_epipole) ** 2)).abs()
+    return (MATCHABLE_SCALE**2 * torch.minimum(ratio, 1 / ratio)).clamp(LEAST_WEIGHT, 1)
 
 
-def prepare(rng: Generator, a: Shot, b: Shot, related: bool, rows: int, shares: AugmentConfig) -> Example:
-    frame, motion = _choose_frame(rng, a, b, related, shares), b.pose.relative_to(a.pose)
-    frame_a = Lens(np.eye(3), -frame.axis, frame.zoom)
-    images = np.stack([frame_a.show(a.image, rows), frame.show(b.image, rows)])
-    example = {"images": images, "epipole": frame.axis.astype(np.float32), "to_stored": frame.affine()}
-    baseline = sphere.unit(motion.translation).astype(np.float32)
-    epipoles = frame_a.to_shown(baseline @ motion.rotation), frame.to_shown(baseline)
+def _swapped(views: Tensor) -> Tensor:
+    return torch.unflatten(views, 0, (-1, 2)).flip(1).flatten(0, 1)
+
+
+def _coarse_truth(shots: Shots, lenses: Lenses, images: Tensor) -> Batch:
+    """Both ways and between the shown pictures: the channels of `true_matches`, and a weight."""
+    motions, depths = shots.motions().reshape(-1, 4, 3), shots.depths.flatten(0, 1)
+    to_stored, to_other = lenses.to_stored.flatten(0, 1), _swapped(lenses.to_shown.flatten(0, 1))
+    # The direction from B's camera to A's, as each picture shows it.
+    baselines = sphere.unit(shots.motions()[:, ::-1, 3]) * np.array([[-1], [1]])
+    epipoles = unit(turned(shots.put(baselines.reshape(-1, 3, 1, 1)), lenses.to_shown.flatten(0, 1)))
+    detail, others, batch = halved(halved(_detail(images))), _swapped(depths), {}
     for stride in (16, 8):
-        rays = sphere.ray_grid(rows // stride, 2 * rows // stride)
-        both = np.stack([targets(frame_a.to_stored(rays), a, b), targets(frame.to_stored(rays), b, a)])
-        both[0, ..., :3] = frame.to_shown(both[0, ..., :3])
-        both[1, ..., :3] = frame_a.to_shown(both[1, ..., :3])
-        weights = np.stack([_interest(image, rows // stride) for image in images])
-        for side, truth in enumerate(both):
-            alike = _resemblance(rays, epipoles[side], truth[..., :3], epipoles[1 - side])
-            weights[side] *= np.where(truth[..., 4] > 0, alike, 1)
-        example[f"truth{stride}"] = np.concatenate([both, weights[..., None]], -1, dtype=np.float32)
-    levels_a = images[0], frame_a.show(a.image, len(a.image))
-    return example | choose_starts(rng, levels_a, frame_a.to_stored, a, b, shares)
+        rays = rays_on(images.device, images.shape[2] // stride)
+        seen, flags = true_matches(unit(turned(rays, to_stored)), (depths, others), shots.put(motions)).split(
+            3, 1
+        )
+        seen = unit(turned(seen, to_other))
+        alike = torch.where(flags[:, 1:2] > 0, _resemblance(rays, epipoles, seen, _swapped(epipoles)), 1)
+        truth = torch.cat([seen, flags, _interest(shrunk(detail, stride // 4), rays) * alike], 1)
+        batch[f"truth{stride}"] = channels_last(truth).unflatten(0, (-1, 2)).contiguous()
+    return batch
+
+
+def _planar(rng: Generator, shots: Shots, lenses: Lenses, shares: AugmentConfig) -> Batch:
+    """A start for each window, with a certainty of zero where it is not to be used."""
+    if not shares.planar:
+        return {}
+    count, rays = 1 + shares.extra_windows, rays_on(shots.pictures.device, shots.pictures.shape[3] // 16)
+    has_baseline = sphere.length(shots.motions()[:, 0, 3]).repeat(count) > 1e-6
+    starts = rays.new_zeros(len(has_baseline), 4, *rays.shape[2:])
+    if (windows := np.flatnonzero(has_baseline & (rng.random(len(starts)) < shares.planar))).size:
+        stored = unit(turned(rays, lenses.to_stored[:, 0].index_select(0, shots.put(windows // count))))
+        write(starts, windows, planar_starts(rng, shots, windows // count, stored, shares.misplaced))
+    return {"planar": channels_last(starts).unflatten(0, (-1, count))}
+
+
+def frame_pairs(rng: Generator, shots: Shots, related: Array, shares: AugmentConfig) -> Batch:
+    """The network sees pictures of half the shots' height. Every tensor has the pairs as its first axis."""
+    lenses, pictures = choose_lenses(rng, shots, related, shares), shots.pictures.flatten(0, 1).float()
+    images = halved(pictures)
+    plain_b = images[1::2].clone()
+    if (bent := np.flatnonzero(~lenses.is_plain)).size:
+        at, rays = shots.put(bent), rays_on(images.device, images.shape[2])
+        # As `resampling.shown`, but blurring in place.
+        smooth = soften(pictures.index_select(0, at), np.full(len(bent), LENS_BLUR))
+        write(images, bent, look(smooth, turned(rays, lenses.to_stored.flatten(0, 1).index_select(0, at))))
+    return {
+        "images": channels_last(images).unflatten(0, (-1, 2)),
+        "epipole": lenses.epipole,
+        "to_stored": lenses.to_stored[:, 1],
+        "source0": channels_last(plain_b),
+        "source1": channels_last(pictures[1::2]),
+        **_coarse_truth(shots, lenses, images),
+        **_planar(rng, shots, lenses, shares),
+        **cut_windows(
+            rng, shots, lenses.to_stored[:, 0], images[::2], pictures[::2], 1 + shares.extra_windows
+        ),
+    }

@@ -1,25 +1,28 @@
 """Supervising the layout of single views, which are levelled, turned and stretched at random first."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.utils.data import Dataset
 
 from sccm.geometry import layout
-from sccm.geometry.rigid import tilt, yaw
-from sccm.geometry.sphere import Array, length, quick_look, ray_grid, resize, row_areas, turned
-from sccm.model.chart import constant
+from sccm.geometry.sphere import Array, length, row_areas
+from sccm.model import resampling
+from sccm.model.chart import channels_last, constant
 from sccm.model.compact.network import CompactNetwork
-from sccm.trainer import augment
+from sccm.trainer.batches import Draw, Example, Examples
 from sccm.trainer.floor_plan import FloorPlan, read_floor_plan
 from sccm.trainer.objectives.base import Batch, weighted_mean
-from sccm.trainer.pairs import Example, read_shot
+from sccm.trainer.occluders import SKY, add_tripods
+from sccm.trainer.photometry import photographed, to_bytes, tone_mapped
 from sccm.trainer.render.cameras import UPRIGHT
 from sccm.trainer.scenes import PosedScene, View
+from sccm.trainer.shots import Shots, chosen, rays_on, tilts, yaws
+from sccm.trainer.truth import nearest_along
 
 SCORES = ("depth_within_10%", "walls_within_5%", "walls_within_10%", "kinds")
 UNKNOWN = -100  # the kind that cross entropy ignores
@@ -59,13 +62,16 @@ def true_columns(plan: FloorPlan, room_number: int, centre: Array, to_camera: Ar
     }
 
 
-def _stretch(rng: Generator) -> Array:
+def _stretches(rng: Generator, count: int) -> Array:
     """Of the world: other proportions, a mirror image, and now and then walls that are not square."""
-    matrix = np.diag([*np.exp(rng.normal(0, 0.16, 2) + rng.normal(0, 0.08)) * [rng.choice([1, -1]), 1], 1])
-    matrix[0, 1] = rng.normal(0, 0.25) * (rng.random() < 0.08)
-    if rng.random() < 0.15:  # few rendered corridors and halls are as long as real ones
-        matrix[rng.integers(2)] *= rng.uniform(1.3, 2)
-    return matrix
+    scales = np.ones((count, 3))
+    scales[:, :2] = np.exp(rng.normal(0, 0.16, (count, 2)) + rng.normal(0, 0.08, (count, 1)))
+    scales[:, 0] *= rng.choice([1, -1], count)
+    matrices = scales[:, None] * np.eye(3)
+    matrices[:, 0, 1] = rng.normal(0, 0.25, count) * (rng.random(count) < 0.08)
+    long = chosen(rng, 0.15, count)  # few rendered corridors and halls are as long as real ones
+    matrices[long, rng.integers(2, size=long.size)] *= rng.uniform(1.3, 2, (long.size, 1))
+    return matrices
 
 
 @dataclass(frozen=True)
@@ -74,46 +80,60 @@ class _Stand:
     plan: FloorPlan | None
     room: int | None
 
+    def columns(self, to_camera: Array, count: int) -> Example:
+        """With the camera's height, in which depth is measured."""
+        centre = self.view.pose.centre
+        if self.plan and self.room is not None:
+            height = centre[2] - self.plan.rooms[self.room].floor
+            return true_columns(self.plan, self.room, centre, to_camera, count) | {"height": np.array(height)}
+        pair, kinds = np.zeros((count, 2), np.float32), np.full(count, UNKNOWN)
+        blank = {"walls": pair, "directions": pair, "corners": pair[:, 0], "kinds": kinds}
+        return blank | {"height": np.array(max(centre[2], 0.3))}
 
-class SingleViews(Dataset[Example]):
+
+class SingleViews(Examples):
     """Scenes without a floor plan teach depth alone, and must have their ground at z = 0."""
 
     def __init__(self, scenes: list[PosedScene], rows: int, seed: int, augmented: bool = True) -> None:
-        self._rows, self._seed, self._augmented = rows, seed, augmented
-        self._stands = [
+        self.rows, self.seed, self._shown_rows, self._augmented = rows * 6 // 5, seed, rows, augmented
+        self._stands = list[_Stand]()
+        self.add(scenes)
+
+    def add(self, scenes: list[PosedScene]) -> None:
+        self._stands += [
             _Stand(view, plan, plan.view_rooms[number] if plan else None)
             for scene in scenes
             for plan in [read_floor_plan(scene.folder)]
             for number, view in enumerate(scene.views)
         ]
 
-    def __getitem__(self, number: int) -> Example:
-        rng, rows = np.random.default_rng([self._seed, number]), self._rows
-        stand = self._stands[rng.integers(len(self._stands))]
-        shot, centre = read_shot(stand.view, rows * 6 // 5), stand.view.pose.centre
-        to_camera = yaw(rng.uniform(0, 360)) @ UPRIGHT @ (_stretch(rng) if self._augmented else np.eye(3))
-        to_stored = (stand.view.pose.rotation @ np.linalg.inv(to_camera)).T
-        lean = tilt(rng.normal(0, 0.5) * self._augmented, rng.uniform(0, 360))
-        picture = quick_look(shot.image, turned(ray_grid(rows, 2 * rows), lean @ to_stored))
-        rays = turned(ray_grid(rows // 4, rows // 2), to_stored)
-        depth = quick_look(shot.depth, rays, nearest=True) / length(rays)
-        sees_sky = np.isinf(depth[: rows // 12]).mean() > 0.3
-        if stand.plan and stand.room is not None:
-            truth = true_columns(stand.plan, stand.room, centre, to_camera, rows)
-            depth /= centre[2] - stand.plan.rooms[stand.room].floor
-        else:
-            pair = np.zeros((rows, 2), np.float32)
-            kinds = np.full(rows, layout.OUTDOORS if sees_sky else UNKNOWN)
-            truth = {"walls": pair, "directions": pair, "corners": pair[:, 0], "kinds": kinds}
-            depth /= max(centre[2], 0.3)
+    def _draw(self, rng: Generator, count: int) -> Draw:
+        stands = [self._stands[at] for at in rng.integers(len(self._stands), size=count)]
+        return Draw([[stand.view] for stand in stands], functools.partial(self._make, rng, stands))
+
+    def _make(self, rng: Generator, stands: list[_Stand], shots: Shots) -> Batch:
+        count, rows, device = len(stands), self._shown_rows, shots.pictures.device
+        to_camera = yaws(rng.uniform(0, 2 * np.pi, count)) @ UPRIGHT
         if self._augmented:
-            shot = augment.Shot(picture, depth, shot.pose)
-            augment.photograph(rng, [shot])
-            augment.tone_map(rng, shot)
-            if rng.random() < 0.5:
-                augment.add_tripod(rng, shot)
-            picture, depth = shot.image, shot.depth
-        return truth | {"picture": resize(picture, rows), "depth": depth.astype(np.float32)}
+            to_camera = to_camera @ _stretches(rng, count)
+        to_stored = (shots.rotations[:, 0] @ np.linalg.inv(to_camera)).mT
+        leaning = tilts(rng, rng.normal(0, 0.5, count) * self._augmented) @ to_stored
+        pixels = resampling.turned(rays_on(device, rows), shots.put(leaning))
+        pictures = to_bytes(resampling.look(shots.pictures[:, 0].float(), pixels))[:, None]
+        rays = resampling.turned(rays_on(device, rows // 4), shots.put(to_stored))
+        stored = nearest_along(shots.depths[:, 0], *resampling.chart_of(rays))
+
+        columns = [stand.columns(matrix, rows) for stand, matrix in zip(stands, to_camera, strict=True)]
+        batch = {name: shots.put(np.stack([each[name] for each in columns])) for name in columns[0]}
+        sees_sky = (stored[:, :, : rows // 12] > SKY).float().mean((2, 3)) > 0.3
+        batch["kinds"] = batch["kinds"].masked_fill((batch["kinds"] == UNKNOWN) & sees_sky, layout.OUTDOORS)
+        depth = (stored / resampling.length(rays))[:, 0] / batch.pop("height")[:, None, None]
+        if self._augmented:
+            pictures = tone_mapped(rng, photographed(rng, pictures))
+            # The floor's depth behind a tripod stays known, so the map that is painted is a spare one.
+            spare = torch.empty_like(pictures[:, :, :1], dtype=torch.float32)
+            add_tripods(rng, replace(shots, pictures=pictures, depths=spare), chosen(rng, 0.5, count))
+        return batch | {"picture": channels_last(pictures[:, 0]), "depth": depth}
 
 
 def _laplace(error: Tensor, log_scale: Tensor) -> Tensor:

@@ -1,19 +1,19 @@
 """Supervision of the `paper` preset: RoMa's loss, as the released model was trained with it."""
 
-import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from sccm.geometry.sphere import ray_grid, to_uv
+from sccm.geometry.sphere import Array
 from sccm.model.chart import channels_last, full_precision
 from sccm.model.paper.encoders import PATCH
 from sccm.model.paper.network import PaperNetwork, Stages
 from sccm.model.paper.refiner import SCALES
-from sccm.trainer.augment import Shot
-from sccm.trainer.objectives.base import Batch, Objective, targets, weighted_mean
-from sccm.trainer.pairs import Example
+from sccm.model.resampling import chart_of
+from sccm.trainer.objectives.base import Batch, Objective, weighted_mean
+from sccm.trainer.shots import Shots, rays_on
+from sccm.trainer.truth import true_matches
 
 CERTAINTY_WEIGHT = 0.01
 CHARBONNIER_SCALE = 1e-4
@@ -21,13 +21,15 @@ CHARBONNIER_SCALE = 1e-4
 REACH = {8: 0.25, 4: 0.125, 2: 0.03125, 1: 0.015625}
 
 
-def prepare(rng: Generator, a: Shot, b: Shot, related: bool) -> Example:
-    example = {"a": a.image, "b": b.image}
+def frame_upright(shots: Shots) -> Batch:
+    """The pictures as they are and, at each scale, the true chart coordinates and covisibility."""
+    a, b = (channels_last(pictures).contiguous() for pictures in shots.pictures.unbind(1))
+    batch, motions = {"a": a, "b": b}, shots.put(shots.motions()[:, 0])
     for scale in SCALES:
-        rows = len(a.image) // (PATCH if scale.nominal == 16 else scale.nominal)
-        truth = targets(ray_grid(rows, 2 * rows), a, b)
-        example[f"truth{scale.nominal}"] = np.concatenate([to_uv(truth[..., :3]), truth[..., 3:4]], -1)
-    return example
+        rays = rays_on(a.device, a.shape[1] // (PATCH if scale.nominal == 16 else scale.nominal))
+        truth = true_matches(rays.expand(len(a), -1, -1, -1), shots.depths.unbind(1), motions)
+        batch[f"truth{scale.nominal}"] = channels_last(torch.cat([*chart_of(truth[:, :3]), truth[:, 3:4]], 1))
+    return batch
 
 
 def _certainty(logits: Tensor, target: Tensor) -> Tensor:
@@ -61,7 +63,10 @@ def roma_loss(truth16: Tensor, batch: Batch, stages: Stages, anchors: int) -> di
 class PaperObjective(Objective):
     def __init__(self, network: PaperNetwork) -> None:
         super().__init__()
-        self.network, self.rows, self.prepare = network, network.config.rows, prepare
+        self.network, self.rows = network, network.config.rows
+
+    def frame(self, rng: Generator, shots: Shots, related: Array) -> Batch:
+        return frame_upright(shots)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         stages = self.network.stages(self.network.encode(torch.cat([batch["a"], batch["b"]])))

@@ -105,7 +105,7 @@ def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
     tracer, poses, plan = stage_with_plan(recipe, split, index)
     rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index, 1])
     vehicle = vehicles.build(rng, _library(recipe.assets), recipe.rows) if recipe.kind == "drive" else None
-    with atomic(_scene_folder(recipe, root, split, index)) as folder:
+    with atomic(scene_folder(recipe, root, split, index)) as folder:
         folder.mkdir()
         views, depths = [], []
         for number, pose in enumerate(poses):
@@ -123,7 +123,7 @@ def render_scene(recipe: Recipe, root: Path, split: str, index: int) -> None:
         scenes.write_manifest(folder, views, pairs, recipe=recipe.noted(), **truth)
 
 
-def _scene_folder(recipe: Recipe, root: Path, split: str, index: int) -> Path:
+def scene_folder(recipe: Recipe, root: Path, split: str, index: int) -> Path:
     return root / split / f"{recipe.seed}-{index:05}"
 
 
@@ -135,7 +135,7 @@ def render_split(recipe: Recipe, root: Path, split: str, indices: range, workers
     """Render those of the numbered scenes that are not in `root/split` yet."""
     if split not in SPLITS:
         raise InputError(f"The split must be one of {', '.join(SPLITS)}.")
-    folders = {index: _scene_folder(recipe, root, split, index) for index in indices}
+    folders = {index: scene_folder(recipe, root, split, index) for index in indices}
     missing = [index for index, folder in folders.items() if not folder.exists()]
     for folder in filter(Path.exists, folders.values()):
         if (made_with := _recipe_of(folder / scenes.MANIFEST)) != recipe.noted():
@@ -162,17 +162,18 @@ def gathered_assets() -> Path | None:
 
 def render_for_training(
     root: Path, count: int, rank: int, processes: int, kind: str = "any", rows: int = Recipe.rows
-) -> None:
+) -> Recipe | None:
     """This process's share of `count` training scenes and of a few for validation.
 
-    A folder that holds the user's own scenes is left alone.
+    A folder that holds the user's own scenes is left alone, and gives no recipe.
     """
     manifests = (
         path for levels in ("", "[!.]*/", "*/[!.]*/") for path in root.glob(levels + scenes.MANIFEST)
     )
     if any(_recipe_of(path) is None for path in manifests):
-        return
+        return None
     recipe = Recipe(rows=rows, assets=gathered_assets(), kind=kind)
     workers = max(1, usable_cores() // processes)
     for split, scenes_wanted in (("val", min(40, -(-count // 10))), ("train", count)):
         render_split(recipe, root, split, range(rank, scenes_wanted, processes), workers)
+    return recipe
