@@ -112,6 +112,7 @@ def test_a_place_is_uploaded_corrected_and_downloaded(page, matcher, export, tmp
         page.on("request", lambda sent: sent.url.startswith((url, "data:")) or pytest.fail(sent.url))
         page.goto(url)
         page.click("text=A whole place")
+        expect(page.locator("#start")).to_be_visible()  # once its script has run
         page.route("**/reconstructions", lambda route: route.abort(), times=1)
         files = [
             {"name": each, "mimeType": "image/jpeg", "buffer": encoded(sample(side))}
