@@ -1,6 +1,7 @@
 #!/bin/sh
 # Trains the shipped weights from scratch, on two cores, into runs/shipped/compact.safetensors,
 # and fits their confidence into runs/shipped/*.json.
+# The shipped aligner also saw starts from one far depth in runs 5 and 6, which the trainer no longer makes.
 # Run it again to resume. Arguments are overrides for every run, such as compile=false.
 set -eu
 
@@ -15,13 +16,13 @@ render() {
 }
 
 whole() {
-    torchrun --nproc-per-node 2 -m sccm.cli train validate_every=1000 "$@" $common
+    torchrun --nproc-per-node 2 -m sccm.cli train batch=4 validate_every=1000 "$@" $common
 }
 
 # The matcher and the aligner train apart, a core each: parts NAME INIT FOLDER MATCHER_SETTINGS ALIGNER_SETTINGS
 parts() {
     both="init=$runs/$2.safetensors data.folder=$data/$3"
-    sccm train part=matcher out=$runs/$1/matcher $both augment.guided=0.65 augment.zoomed=0.45 $4 $common &
+    sccm train part=matcher out=$runs/$1/matcher $both batch=4 augment.guided=0.65 augment.zoomed=0.45 $4 $common &
     matcher=$!
     trap 'kill $matcher 2>/dev/null' EXIT
     sccm train part=aligner out=$runs/$1/aligner $both augment.extra_windows=3 batch=2 $5 $common
@@ -63,16 +64,16 @@ parts 4 start4 third "minutes=124 seed=5 optimiser.rate=9e-4 augment.striped=0.3
     "minutes=116 seed=6 optimiser.rate=1e-3 $guided augment.striped=0.6"
 blend 4 start4 start5
 
-layered="$guided augment.striped=0.5 augment.layered=0.35"
+striped="$guided augment.striped=0.5"
 parts 5 start5 third "minutes=107 seed=7 optimiser.rate=5e-4 augment.striped=0.35" \
-    "minutes=107 seed=8 optimiser.rate=7e-4 $layered"
+    "minutes=107 seed=8 optimiser.rate=7e-4 $striped"
 blend 5 start5 start6
 
 render fourth --wide --seed 2 --split val --scenes 12
 render fourth --wide --seed 7 --scenes 260
 render fourth --seed 8 --scenes 100
 parts 6 start6 fourth "minutes=90 seed=9 optimiser.rate=4e-4 augment.striped=0.35" \
-    "minutes=90 seed=10 optimiser.rate=5e-4 $layered"
+    "minutes=90 seed=10 optimiser.rate=5e-4 $striped"
 blend 6 start6 matcher
 
 render homes --kind home --rows 384 --split val --scenes 16

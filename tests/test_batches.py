@@ -148,6 +148,17 @@ def test_a_framed_pair_s_truth_carries_colours_and_leads_back_to_the_stored_pict
                 assert np.abs(laid_over - resize(example[f"window{level}"][at], 16)).mean() < 1.5
 
 
+def test_without_depth_the_normals_give_the_planes_that_the_true_matches_lie_in():
+    a, b = room()
+    bare = [Shot(shot.image, 0 * shot.depth, shot.pose) for shot in (a, b)]
+    shares = {"guided": 0.7, "zoomed": 0}
+    for full, example in zip(framed(4, **shares), framed(4, bare, **shares), strict=True):
+        for name in ("fine_{}0", "fine_{}1"):
+            normals, rays = example[name.format("normals")], full[name.format("truth")][..., :3]
+            assert not full[name.format("normals")].any() and normals.any(-1).mean() > 0.9
+            assert np.abs((normals * rays).sum(-1)).max() < 1e-4
+
+
 def test_the_aligner_s_windows_come_with_a_nearly_true_pose_also_when_zoomed():
     misses = [
         np.median(np.abs(degrees_between(np.cross(at_infinity, epipole), resize(truth[..., :3], 4)) - 90))

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 from helpers import TINY, box_room, rays_of
@@ -19,10 +20,12 @@ from sccm.geometry.depth import true_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, to_uv, unit
 from sccm.geometry.warp import Warp
+from sccm.model import checkpoint
+from sccm.model.presets import build
 from sccm.reconstruction import reconstruct
 from sccm.runtime.reading.reader import read_panorama
 from sccm.sfm.view_graph import GraphEdge, ViewGraph
-from sccm.trainer import loop, scenes
+from sccm.trainer import loop, scenes, validation
 from sccm.trainer.config import load_config
 from sccm.trainer.evaluation import report
 from sccm.trainer.evaluation.run import Protocol, evaluate
@@ -99,11 +102,35 @@ def test_without_depth_a_warp_is_scored_at_the_tie_points(imported):
     assert truth.covisible.sum() > 700 and right < 0.02 and 1 < turned < 2
 
 
-def test_a_run_trains_and_validates_on_tie_points(imported, tmp_path):
-    assert loop.train(
-        load_config("compact", [*TINY, "steps=2", f"data.folder={imported}", f"out={tmp_path}"])
+def test_validation_without_depth_also_counts_what_is_off_its_epipolar_line(imported, matcher, monkeypatch):
+    (scene,) = scenes.read_scenes(imported / "val")
+    first, second = scene.views
+    rays = true_warp(
+        *(box_room(view.pose, 128)[0] for view in scene.views), second.pose.relative_to(first.pose)
+    )[0]
+    is_tied = cv2.dilate((first.read_ties().depth(128) > 0).view(np.uint8), np.ones((3, 3), np.uint8)) > 0
+    scores = []
+    for warp in (rays, np.where(is_tied[..., None], rays, -rays)):
+        found = Warp(warp.astype("f4"), np.ones((128, 256), "f4"))
+        monkeypatch.setattr(validation.stages, "single_pass", lambda *_, found=found, **__: found)
+        counts = validation.validate(matcher.pipeline.backend, [(scene, 0, 1)])[0]
+        scores.append(counts[1] / counts[-1])
+    assert (
+        scores[0] > 0.99
+        and scores[1] == pytest.approx((1 + is_tied.mean()) / 2, abs=0.02)
+        and scores[1] < 0.98
     )
-    assert (tmp_path / loop.BEST).exists()
+
+
+def test_tie_points_teach_the_aligner_and_leave_the_matcher_alone(imported, tmp_path):
+    settings = [*TINY, "steps=2", f"data.folder={imported}", f"out={tmp_path}"]
+    checkpoint.save(
+        network := build(load_config("compact", settings).model), start := tmp_path / "start.safetensors"
+    )
+    assert loop.train(load_config("finetune", [*settings, f"init={start}"]))
+    after = checkpoint.Checkpoint.read(tmp_path / loop.LAST).weights
+    changed = {name for name, value in network.trained_state().items() if not value.equal(after[name])}
+    assert {name.partition(".")[0] for name in changed} == {"aligner"}
 
 
 def test_depth_is_brought_to_the_model_s_unit_and_one_that_does_not_fit_is_left_out(tmp_path):

@@ -70,6 +70,14 @@ def _with_inherited_layout(config: TrainConfig) -> TrainConfig:
     return config.model_copy(update={"model": config.model.model_copy(update={"layout": layout})})
 
 
+def _with_taught_part(config: TrainConfig, scenes: list[PosedScene]) -> TrainConfig:
+    """Tie points touch so few of the matcher's cells that they make it worse."""
+    is_open = config.init and config.model.preset == "compact" and "part" not in config.model_fields_set
+    if is_open and not any(view.depth for scene in scenes for view in scene.views):
+        return config.model_copy(update={"part": "aligner"})
+    return config
+
+
 def _suited(config: TrainConfig, team: Team) -> TrainConfig:
     """With the device's defaults. A resumed run that names no batch keeps its own, on whatever device."""
     if (last := config.out / LAST).exists() and "batch" not in config.model_fields_set:
@@ -88,7 +96,8 @@ class Run:
             raise InputError(
                 f"batch={config.batch} cannot be shared by {team.size} processes. Set a multiple."
             )
-        config = _with_inherited_layout(config)
+        training, held_out = read_splits(config.data.folder)
+        config = _with_taught_part(_with_inherited_layout(config), training)
         self.config, self.team, self.position = config, team, Position()
         torch.manual_seed(config.seed)
         self.network = build(config.model).to(team.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -101,7 +110,6 @@ class Run:
         )
         self._restore()
 
-        training, held_out = read_splits(config.data.folder)
         self.task = task_for(self.network, config, training, held_out)
         self._views = sum(len(scene.views) for scene in training)
         objective, self.pairs = self.task.objective.to(team.device), self.task.examples
@@ -248,7 +256,7 @@ class Run:
                 f"{config.out} has used its budget. Raise steps or minutes, or set out= to a new folder."
             )
             return True
-        self._say(f"Training on {self.team.device.type}, {config.batch} pairs a step")
+        self._say(f"Training part={config.part} on {self.team.device.type}, {config.batch} pairs a step")
         if not position.step:
             self._validate()
         begun = dataclasses.replace(position)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sccm.geometry.depth import OCCLUSION_TOLERANCE, SMOOTH_STEP
-from sccm.model.resampling import chart_of, length, turned
+from sccm.model.resampling import MIN_EPIPOLE_SINE, chart_of, cross, length, turned
 
 
 def nearest_along(maps: Tensor, u: Tensor, v: Tensor) -> Tensor:
@@ -44,3 +44,13 @@ def true_matches(rays: Tensor, depths: Sequence[Tensor], motions: Tensor) -> Ten
     covisible = has_depth & ((found - distance).abs() < OCCLUSION_TOLERANCE * found)
     known = (depth < 0) | (has_depth & (found != 0))
     return torch.cat([seen, torch.cat([covisible, has_depth, known], 1).float()], 1)
+
+
+def epipolar_normals(at_infinity: Tensor, epipoles: Tensor, flags: Tensor) -> Tensor:
+    """Where the depth is unknown, the pose still gives the plane that the match lies in. Elsewhere, zeros.
+
+    `at_infinity` holds A's unit rays in B's frame, and `flags` the last three channels of `true_matches`.
+    """
+    across = cross(at_infinity, epipoles)
+    sine = length(across)
+    return across / sine * ((sine > MIN_EPIPOLE_SINE) & (flags[:, 1:].amax(1, keepdim=True) == 0))

@@ -1,4 +1,5 @@
 # The shipped model, on your own scenes: sccm train -c finetune data.folder=my/scenes
+# Scenes without depth train the aligner alone.
 out: runs/finetune
 init: shipped
 minutes: 30

@@ -48,7 +48,7 @@ class _Level(nn.Module):
     def forward(
         self, inputs: tuple[Tensor, ...], start: Tensor, truth: Tensor, interest: Tensor, pixel: Tensor
     ) -> tuple[dict[str, Tensor], Tensor]:
-        return self._terms(start, truth, interest, pixel, self.aligner(self.canvas, *inputs))
+        return self._terms(start, inputs[2], truth, interest, pixel, self.aligner(self.canvas, *inputs))
 
     def _follow(self, values: Tensor, flow: Tensor) -> Tensor:
         at = (self.uv + flow * self.canvas.uv_per_pixel).nan_to_num()  # NaN can crash the backward pass
@@ -75,15 +75,24 @@ class _Level(nn.Module):
 
     @full_precision
     def _terms(
-        self, start: Tensor, truth: Tensor, interest: Tensor, pixel: Tensor, found: Alignment
+        self, start: Tensor, prior: Tensor, truth: Tensor, interest: Tensor, pixel: Tensor, found: Alignment
     ) -> tuple[dict[str, Tensor], Tensor]:
-        rays, (covisible, has_depth, known) = truth[..., :3], truth[..., 3:].unbind(-1)
+        rays, flags, normals = truth.split(3, -1)
+        covisible, has_depth, known = flags.unbind(-1)
         true_flow, reachable = self._true_flow(start, rays, pixel)
         weights = covisible * reachable * interest
         at4 = _pooled(torch.cat([true_flow * weights[..., None], weights[..., None]], -1), 2)
         flow4, weights4 = at4[..., :2] / at4[..., 2:].clamp_min(1e-3), at4[..., 2]
         warp = unit(self._follow(start, found.flow))
         error = norm(warp - rays) / (TOLERANCE_PIXELS * pixel)
+        lacks_depth, off_plane = (
+            (normals * normals).sum(-1),
+            (warp * normals).sum(-1).abs() / (TOLERANCE_PIXELS * pixel),
+        )
+        # Without depth, a match on its epipolar plane is as likely as its start was. Tie points alone are all right,
+        # and would teach that everything is.
+        likely = covisible + lacks_depth * enlarged(prior, 4.0)[..., 0]
+        evident_error = error.lerp(off_plane, lacks_depth)
         asked = weights + HIDDEN_WEIGHT * (has_depth - covisible) * reachable
         left_over = blocks(true_flow) - found.wide_flow[..., None, :]
         terms = {
@@ -95,8 +104,11 @@ class _Level(nn.Module):
             "flow": 0.3 * weighted_mean(robust(norm(found.flow - true_flow) / 0.5), asked),
             # Where B is the closer, a pixel of flow is many in B.
             "landing": 0.25 * weighted_mean(robust(4 * error), asked),
+            "epipolar": 0.25 * weighted_mean(robust(4 * off_plane), lacks_depth * interest),
             "fine_certainty": 0.5
-            * certainty_loss(found.certainty[..., 0], error, covisible, known * interest),
+            * certainty_loss(
+                found.certainty[..., 0], evident_error, likely, (known + lacks_depth) * interest
+            ),
         }
         return terms, torch.cat([warp, found.certainty.sigmoid()], -1).detach()
 
@@ -115,9 +127,17 @@ class AlignerLoss(nn.Module):
             state = torch.where(planar[..., 3:] > 0, planar, state)
         terms: dict[str, Tensor] = {}
         for level in range(2):
-            window, truth, interest, at_infinity, epipole, corners = (
+            window, truth, normals, interest, at_infinity, epipole, corners = (
                 batch[f"{name}{level}"].flatten(0, 1)
-                for name in ("window", "fine_truth", "interest", "at_infinity", "epipole", "corner")
+                for name in (
+                    "window",
+                    "fine_truth",
+                    "fine_normals",
+                    "interest",
+                    "at_infinity",
+                    "epipole",
+                    "corner",
+                )
             )
             around, stride = self._start_of(state, corners, level), 8 >> level
             start = _spread(around, stride // 2).contiguous()
@@ -126,7 +146,9 @@ class AlignerLoss(nn.Module):
             lines = channels_first(unit(cells[..., :3])), channels_first(at_infinity), epipole
             guide = resampling.guide(*lines, 8 * math.pi / (self.rows << level)).contiguous()
             inputs = window, laid_over, cells[..., 3:].contiguous(), guide
-            found, state = self.level(inputs, start, truth, interest, self.pixels[level].clone())
+            found, state = self.level(
+                inputs, start, torch.cat([truth, normals], -1), interest, self.pixels[level].clone()
+            )
             terms |= {f"{name}{level}": value for name, value in found.items()}
         return terms
 

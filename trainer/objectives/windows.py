@@ -13,7 +13,7 @@ from sccm.model.resampling import look, rays_at, turned, unit
 from sccm.trainer.objectives.base import Batch
 from sccm.trainer.photometry import grey_of
 from sccm.trainer.shots import Shots, halved, quantile, slips
-from sccm.trainer.truth import true_matches
+from sccm.trainer.truth import epipolar_normals, true_matches
 
 GUIDED_SHARE = 0.85
 POSE_ERRORS = (0.2, 0.6, 1.6, 5), (0.1, 0.25, 0.5, 3)  # degrees, at each level; the last is a pose gone wrong
@@ -67,6 +67,8 @@ def cut_windows(
     second = rng.integers([cells // 2 + 1, cells + 1], size=(*shape, 2))
     batch = {"corner0": shots.put(first), "corner1": shots.put(second)}
 
+    true_motions, true_epipoles = shots.put(motions), shots.put(sphere.unit(motions[:, 3])[..., None, None])
+
     def apart(maps: Tensor) -> Tensor:
         return torch.unflatten(maps, 2, (count, -1)).transpose(1, 2).flatten(0, 1)
 
@@ -76,11 +78,13 @@ def cut_windows(
         )
         window = apart(look(sharp, turned(pixels, lens)) if level else look(shown, pixels))
         turns, epipoles = _estimated_motions(rng, motions.repeat(count, 0), level)
+        stored = unit(turned(halves, lens))
+        truth = true_matches(stored, shots.depths.unbind(1), true_motions)
+        normals = epipolar_normals(turned(stored, true_motions[:, :3]), true_epipoles, truth[:, 3:])
         maps = {
             "window": window,
-            "fine_truth": apart(
-                true_matches(unit(turned(halves, lens)), shots.depths.unbind(1), shots.put(motions))
-            ),
+            "fine_truth": apart(truth),
+            "fine_normals": apart(normals),
             "at_infinity": turned(apart(unit(turned(centres, lens))), shots.put(turns)),
         }
         batch |= {
