@@ -5,7 +5,7 @@ import io
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,11 @@ from sccm import samples
 from sccm.base.errors import SccmError, require
 from sccm.base.machine import peak_megabytes
 from sccm.base.progress import say
-from sccm.base.spec import Backend
+from sccm.base.spec import Backend, Call, Kept
 from sccm.geometry.pose import estimate_motion
 from sccm.geometry.sphere import Array, to_rays
 from sccm.models import as_export, open_for_evaluation
+from sccm.runtime.calls import run_named
 from sccm.runtime.pipeline import Options, Pipeline, Quality
 from sccm.runtime.reading.reader import read_panorama
 from sccm.runtime.timing import Stopwatch
@@ -49,20 +50,28 @@ def _measure(run: Callable[[], dict[str, float]], repeats: int) -> Row:
         name: round(1000 * statistics.median(row.get(name, 0) for row in rows))
         for name in ("total", "outside graphs", *STAGES)
     }
-    return medians | {"peak MB": round(peak_megabytes())}
+    return medians | {"graph calls": rows[-1].get("calls", ""), "peak MB": round(peak_megabytes())}
 
 
 class _Timed:
-    """A backend that adds up the time during which any of its graphs runs."""
+    """A backend that counts its calls, and adds up the time during which any of its graphs runs.
+
+    What a backend leaves to NumPy counts as outside, and each graph that this runs as a call of its own.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self.spans = backend, list[tuple[float, float]]()
         self.name, self.device, self.spec = backend.name, backend.device, backend.spec
         self.halves = getattr(backend, "halves", False)
+        self.resamples_slowly = getattr(backend, "resamples_slowly", False)
+        self.keep = getattr(backend, "keep", np.asarray)
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
+        return [*map(np.asarray, self.run_all(graph, [inputs])[0])]
+
+    def run_all(self, graph: str, calls: Sequence[Call]) -> list[list[Kept]]:
         start = time.perf_counter()
-        outputs = self._backend.run(graph, inputs)
+        outputs = run_named(self._backend, graph, calls)
         self.spans.append((start, time.perf_counter()))
         return outputs
 
@@ -80,7 +89,8 @@ def _ours(model: Path | None, backend: str, repeats: int) -> dict[str, Row]:
 
     def run(quality: Quality) -> dict[str, float]:
         timed.spans.clear()
-        return pipeline.match(pair, options=Options(quality=quality)).timings | {"graphs": timed.seconds()}
+        timings = pipeline.match(pair, options=Options(quality=quality)).timings
+        return timings | {"graphs": timed.seconds(), "calls": len(timed.spans)}
 
     def measure(quality: Quality) -> Row:
         return _measure(lambda: run(quality), repeats)

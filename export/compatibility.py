@@ -38,8 +38,8 @@ def problems(model: onnx.ModelProto) -> list[str]:
     if TensorProto.DOUBLE in types.values():
         found.append("float64 would be narrowed")
     for item in (*graph.input, *graph.output):
-        if not all(side.dim_value for side in tensors[item.name].shape.dim):
-            found.append(f"{item.name} has no static shape")
+        if not all(side.dim_value for side in tensors[item.name].shape.dim[1:]):
+            found.append(f"{item.name} has no static shape, apart from its batch")
     found += [problem for node in graph.node for problem in _node_problems(node)]
     return list(dict.fromkeys(found))
 

@@ -1,17 +1,25 @@
 """Comparing two backends, graph by graph, on the two different panoramas of the sample pair."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from sccm import samples
 from sccm.base.errors import InputError, ModelError
-from sccm.base.spec import Backend
+from sccm.base.spec import ALIGN_MARGIN, LINE_POINTS, PAIR, PATCH_ROWS, START_STRIDE, Backend
 from sccm.geometry import cylinder
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, degrees_between, resize, unit
+from sccm.geometry.sphere import Array, degrees_between, quick_look, ray_grid, resize, to_rays, unit
+from sccm.geometry.warp import Warp
 from sccm.runtime.matching import stages
+from sccm.runtime.matching.coarse_pass import run_coarse_pass
+from sccm.runtime.matching.refining import merged, sharpened
+from sccm.runtime.matching.sampling import Matches
+from sccm.runtime.matching.search import guided_pass
+from sccm.runtime.matching.views import View
 from sccm.runtime.reading.reader import read_panorama
+from sccm.runtime.timing import Stopwatch
 
 Call = tuple[str, dict[str, Array], list[Array]]
 
@@ -49,32 +57,75 @@ class Recorder:
         self._backend.close()
 
 
-def record(reference: Backend) -> list[Call]:
-    """Each graph's inputs and outputs on the sample pair; a guided model is also run with an epipole."""
-    recorder, spec = Recorder(reference), reference.spec
-    a, b = (read_panorama(path, rows=spec.picture_rows).pixels for path in (samples.A, samples.B))
-    features = stages.encode(recorder, a)
-    warp = stages.match(recorder, features, stages.encode(recorder, b))[0]
-    truth = samples.true_motion()
+def record(reference: Backend, graphs: Collection[str] | None = None) -> list[Call]:
+    """Each graph's inputs and outputs on the sample pair. By default, of all those that the pipeline may run."""
+    recorder, spec, truth = Recorder(reference), reference.spec, samples.true_motion()
+    wanted, motion = graphs or spec.graphs, Motion(truth.rotation, unit(truth.translation))
+    a, b = (View(recorder, read_panorama(path, rows=spec.picture_rows)) for path in (samples.A, samples.B))
+    features, (warp, *_) = a.features(None), stages.match(recorder, a.features(None), b.features(None))
     if spec.guided:
-        turned = stages.encode(recorder, b, truth.rotation.T)
+        turned = stages.encode(recorder, b.panorama.pixels, truth.rotation.T)
         stages.match(recorder, features, turned, truth.rotation.T @ truth.translation)
     for rows in spec.align_rows:
-        warp = stages.align(
-            recorder, a, b, warp, rows, motion=Motion(truth.rotation, unit(truth.translation))
-        )
-    if spec.layout_rows:
-        recorder.run("layout", {"image": resize(a, spec.layout_rows)[None]})
+        recorder.run(f"align{rows}", _aligner_inputs(a.pixels(rows), b.pixels(rows), warp))
+        if f"refine{rows}" in wanted:
+            warp = stages.refine(recorder, a.pixels(rows), b.pixels(rows), warp, rows)
+    if "tile" in wanted:
+        passes = [
+            run_coarse_pass(a, b, (None, None), Stopwatch()),
+            guided_pass(a, b, motion, 1.5, Stopwatch()),
+        ]
+        warp = sharpened(a, b, merged(passes, motion, Stopwatch()), motion, Stopwatch())[0]
+    rays_a = ray_grid(16, 32).reshape(-1, 3)[:LINE_POINTS]
+    matches = Matches(rays_a, *warp.at(rays_a))
+    if "lines" in wanted:
+        stages.search_lines(recorder, (a.kept_line_grey, b.kept_line_grey), warp, motion, a.valid(warp.rows))
+        stages.search_points(recorder, (a.kept_line_grey, b.kept_line_grey), matches, motion)
+    for graph in (name for name in PATCH_ROWS if name in wanted):
+        stages.slide_patches(recorder, graph, (a.canvases(graph), b.canvases(graph)), warp, matches)
+    if "layout" in wanted:
+        picture = a.panorama.pixels
+        recorder.run("layout", {"image": resize(picture, spec.layout_rows)[None]})
         recorder.run(
-            "describe", {"strip": cylinder.unroll(a, cylinder.STRIP_CELLS, 0, cylinder.STRIP_SHAPE)[None]}
+            "describe",
+            {"strip": cylinder.unroll(picture, cylinder.STRIP_CELLS, 0, cylinder.STRIP_SHAPE)[None]},
         )
-    return recorder.calls
+    if PAIR in wanted:
+        recorder.run(PAIR, {"image_a": a.panorama.pixels[None], "image_b": b.panorama.pixels[None]})
+    return [call for call in recorder.calls if call[0] in wanted]
 
 
-def _degrees(graph: str, expected: Array, found: Array) -> Array:
-    if graph == "match":
-        return degrees_between(expected.astype(float), found.astype(float))
-    return np.asarray(np.linalg.norm(expected - found, axis=-1) * 180 / int(graph.removeprefix("align")))
+def _aligner_inputs(a: Array, b: Array, warp: Warp) -> dict[str, Array]:
+    """B laid over A, and a guide whose lines are level and pass through the start."""
+    laid_over, prior = (
+        quick_look(b, warp.resized(len(a)).rays),
+        warp.resized(len(a) // START_STRIDE).certainty,
+    )
+    margins = ALIGN_MARGIN, ALIGN_MARGIN, ALIGN_MARGIN // START_STRIDE
+    parts = zip((a, laid_over, prior[..., None]), margins, strict=True)
+    a, laid_over, prior = (
+        np.pad(part, ((0, 0), (margin, margin), (0, 0)), "wrap")[None] for part, margin in parts
+    )
+    guide = prior * np.array([0, 1, 0, 1, 0, 0, 1], np.float32)
+    return {"a": a, "laid_over": laid_over, "prior": prior, "guide": guide}
+
+
+def _measured(name: str, expected: Array, found: Array) -> dict[str, float]:
+    """How far one output strays, by its name."""
+    expected, found = expected.astype(float), found.astype(float)
+    if name.endswith("rays"):
+        degrees = degrees_between(expected, found)
+    elif name == "warp":
+        degrees = degrees_between(to_rays(expected), to_rays(found))
+    elif name == "flow":
+        degrees = np.linalg.norm(expected - found, axis=-1) * 90 / expected.shape[1]
+    elif name.endswith(("certainty", "found")):
+        return {"relative": np.abs(expected - found).mean() / (10 if name == "found" else 1)}
+    else:
+        return {
+            "relative": np.std(expected - found) / (np.std(expected) + 1e-9) + abs(np.mean(expected - found))
+        }
+    return dict(zip(("median_degrees", "tail_degrees"), np.quantile(degrees, [0.5, 0.9]), strict=True))
 
 
 def compare(calls: list[Call], candidate: Backend, precision: str, what: str) -> dict[str, float]:
@@ -89,20 +140,8 @@ def compare(calls: list[Call], candidate: Backend, precision: str, what: str) ->
             raise ModelError(
                 f"{what}: the {graph} graph gives non-finite values. Check the weights, or use fp32."
             )
-        measured = {}
-        if graph in ("encode", "layout", "describe"):
-            measured["relative"] = max(
-                np.std(x - y) / (np.std(x) + 1e-9) + abs(np.mean(x - y))
-                for x, y in zip(expected, found, strict=True)
-            )
-        else:
-            median, tail = np.quantile(_degrees(graph, expected[0], found[0]), [0.5, 0.9])
-            measured = {
-                "median_degrees": median,
-                "tail_degrees": tail,
-                "relative": np.abs(expected[1] - found[1]).mean(),
-            }
-        for name, value in measured.items():
+        outputs = zip(candidate.spec.outputs(graph), expected, found, strict=True)
+        for name, value in (item for output in outputs for item in _measured(*output).items()):
             if value > getattr(limits, name):
                 raise ModelError(
                     f"{what}: the {graph} graph strays from the reference ({name} {value:.3g}, "

@@ -6,6 +6,7 @@ Each hole names bytes of the checkpoint or of the encoder's file. Both are known
 import json
 import tempfile
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,13 @@ import numpy as np
 
 from sccm.base.errors import InputError, ModelError
 from sccm.base.files import check_stamp, sha256
-from sccm.base.spec import ModelSpec
+from sccm.base.spec import PATCH_ROWS, ModelSpec
 from sccm.geometry.sphere import Array
 from sccm.model.shipped import NORM_EPSILON, READY, SHIPPED, encoder_path
 from sccm.runtime.exports import ONNX, Export, graph_path
 
-VERSION = 1
-INDEX = "index.json"
+VERSION = 2
+INDEX, SHELLS = "index.json", "shells"
 Hole = dict[str, Any]
 
 
@@ -45,8 +46,21 @@ def is_ready(checkpoint: Path) -> bool:
         return bool(json.loads(archive.read(INDEX))["checkpoint_sha256"] == sha256(checkpoint))
 
 
-def fill(out: Path, ready: Path = READY) -> Export:
-    """Write the shipped model's fp32 export beside `out`."""
+def shipped_spec() -> ModelSpec:
+    with zipfile.ZipFile(READY) as archive:
+        return ModelSpec.from_json(json.loads(archive.read(INDEX))["spec"])
+
+
+def shell(graph: str, spec: ModelSpec) -> bytes | None:
+    """A graph that has no weights of its own, with its parts not yet copied in. Tracing those takes minutes."""
+    shipped, name = shipped_spec(), f"{SHELLS}/{graph}"
+    fits = graph in PATCH_ROWS or (spec.rows, spec.align_rows) == (shipped.rows, shipped.align_rows)
+    with zipfile.ZipFile(READY) as archive:
+        return archive.read(name) if fits and name in archive.namelist() else None
+
+
+def fill(out: Path, ready: Path = READY, graphs: Collection[str] | None = None) -> Export:
+    """Write the shipped model's fp32 export beside `out`: all of it, unless `graphs` names some."""
     if out.suffix != ONNX:
         raise InputError(f"The output must end in {ONNX}, unlike {out}.")
     checkpoint, encoder = SHIPPED.read_bytes(), encoder_path().read_bytes()
@@ -56,14 +70,14 @@ def fill(out: Path, ready: Path = READY) -> Export:
         tempfile.TemporaryDirectory(prefix=".partial-", dir=out.parent) as folder,
     ):
         index = check_stamp(json.loads(archive.read(INDEX)), "ready", VERSION, ready, ModelError)
-        for name, holes in index["holes"].items():
+        for name in index["holes"] if graphs is None else graphs:
             graph = bytearray(archive.read(name))
-            for hole in holes:
+            for hole in index["holes"][name]:
                 values = weights_of(hole, checkpoint, encoder).tobytes()
                 graph[hole["at"] : hole["at"] + len(values)] = values
             graph_path(Path(folder) / out.name, name).write_bytes(graph)
-        spec = ModelSpec(**index["spec"] | {"align_rows": tuple(index["spec"]["align_rows"])})
+        spec = ModelSpec.from_json(index["spec"])
         export = Export.of_files(Path(folder) / out.name, spec, "fp32", sha256(SHIPPED))
-        if export.graph_sha256 != index["graph_sha256"]:
+        if not export.graph_sha256.items() <= index["graph_sha256"].items():
             raise ModelError(f"{ready} does not fit {SHIPPED}. Install SCCM again.")
         return export.publish(out, **index["details"])

@@ -13,10 +13,11 @@ import torch
 from safetensors.numpy import load_file
 
 from sccm.base.errors import ModelError
-from sccm.base.files import atomic, stamp
+from sccm.base.files import atomic, sha256, stamp
 from sccm.export import ready
-from sccm.export.onnx import export_onnx
+from sccm.export.onnx import export_network
 from sccm.geometry.sphere import Array
+from sccm.model.checkpoint import Checkpoint, load
 from sccm.model.compact.efficientnet import EfficientNet
 from sccm.model.shipped import READY, SHIPPED, encoder_path
 
@@ -44,16 +45,26 @@ def _candidates(checkpoint: bytes, encoder: bytes) -> Iterator[tuple[bytes, read
             yield layer.get_buffer("weight").numpy().tobytes(), norm | kernel
 
 
+def _found(written: bytes, graph: bytearray) -> Iterator[int]:
+    at = graph.find(written)
+    while at >= 0:
+        yield at
+        at = graph.find(written, at + len(written))
+
+
 def write_ready(path: Path = READY) -> Path:
     checkpoint, encoder = SHIPPED.read_bytes(), encoder_path().read_bytes()
+    shells = dict[str, bytes]()
     with tempfile.TemporaryDirectory() as folder:
-        export = export_onnx(SHIPPED, Path(folder) / "model.onnx")
-        filled = {name: bytearray(export.graph(name).read_bytes()) for name in export.spec.graphs}
+        export = export_network(
+            load(SHIPPED), Path(folder) / "model.onnx", "fp32", sha256(SHIPPED), shells=shells
+        )
+        filled = {name: bytearray(export.graph(name).read_bytes()) for name in export.graph_sha256}
     hollow = {name: graph.copy() for name, graph in filled.items()}
     holes: dict[str, list[ready.Hole]] = {name: [] for name in filled}
     for written, hole in _candidates(checkpoint, encoder):
         places = [
-            (name, at) for name, graph in hollow.items() if any(written) and (at := graph.find(written)) >= 0
+            (name, at) for name, graph in hollow.items() if any(written) for at in _found(written, graph)
         ]
         if not places and "norm" in hole:
             raise ModelError(
@@ -63,14 +74,16 @@ def write_ready(path: Path = READY) -> Path:
             holes[name].append(hole | {"at": at})
             hollow[name][at : at + len(written)] = bytes(len(written))
             filled[name][at : at + len(written)] = ready.weights_of(hole, checkpoint, encoder).tobytes()
+    notes = Checkpoint.read(SHIPPED).notes
     index = stamp("ready", ready.VERSION) | {
         "spec": dataclasses.asdict(export.spec),
         "checkpoint_sha256": export.checkpoint_sha256,
         "graph_sha256": {name: hashlib.sha256(graph).hexdigest() for name, graph in filled.items()},
-        "details": export.details,
+        "details": export.details | {"answers_as": notes.get("answers_as", export.checkpoint_sha256)},
         "holes": holes,
     }
+    files = hollow | {f"{ready.SHELLS}/{name}": shell for name, shell in shells.items()}
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        for name, content in (hollow | {ready.INDEX: json.dumps(index).encode()}).items():
+        for name, content in (files | {ready.INDEX: json.dumps(index).encode()}).items():
             archive.writestr(zipfile.ZipInfo(name), bytes(content), zipfile.ZIP_DEFLATED, 9)
     return path

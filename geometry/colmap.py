@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from sccm.base.signals import handlers_kept
 from sccm.geometry.rigid import Pose
-from sccm.geometry.signals import handlers_kept
 from sccm.geometry.sphere import Array, to_uv
 
 with handlers_kept():

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from sccm.geometry.inverse_depth import inverse_depth_of
 from sccm.geometry.pose import Motion
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, length, quick_look, quick_uv, ray_grid, turned
+from sccm.geometry.triangulation import inverse_depth_of
 from sccm.geometry.warp import Warp
 
 MATCH_DEGREES, CYCLE_DEGREES, LINE_DEGREES = 0.15, 0.7, 0.4

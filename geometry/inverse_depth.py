@@ -3,7 +3,8 @@
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, cross, dot, ray_grid, to_uv, turned
+from sccm.geometry.sphere import Array, ray_grid, to_uv
+from sccm.geometry.triangulation import inverse_depth_of
 
 MIN_SINE = 0.08  # nearer to an epipole, a match says nothing about distance
 MIN_CELLS = 12
@@ -14,14 +15,6 @@ SAME_DISTANCE = 0.08  # as a logarithm
 def inverted(values: Array) -> Array:
     """From distance to inverse depth or back, where zero stands for unknown."""
     return np.asarray(np.divide(1, values, out=np.zeros_like(values), where=values > 0), np.float32)
-
-
-def inverse_depth_of(rays_a: Array, rays_b: Array, motion: Motion) -> tuple[Array, Array]:
-    """Baselines over the distance from A, and the sine of the ray in B from the baseline."""
-    b = turned(rays_b, motion.rotation)
-    across = cross(b, motion.ahead.astype(np.float32))
-    squared = dot(across, across)
-    return dot(cross(b, rays_a), across) / np.maximum(squared, 1e-9), np.sqrt(squared)
 
 
 def _cells_of(rays: Array, rows: int) -> Array:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, cross, dot, length, ray_grid, resize, row_areas, unit
+from sccm.geometry.sphere import Array, length, ray_grid, resize, row_areas, unit
+from sccm.geometry.triangulation import inverse_depth_of
 from sccm.geometry.warp import Warp, blurred
 
 ROWS = 32
@@ -42,20 +43,16 @@ class _Cells(NamedTuple):
         return np.linalg.solve(moments + 1e-6 * np.eye(3), pulls[..., None])[..., 0].astype(np.float32)
 
 
-def triangulate(rays: Array, matches: Array, motion: Motion) -> tuple[Array, Array]:
-    """Inverse depths, and the radians that each match moves for a unit of inverse depth."""
-    assert motion.translation is not None
-    turned, across = rays @ motion.rotation.T, cross(matches, motion.translation)
-    inverse_depth = -dot(cross(matches, turned), across) / (dot(across, across) + 1e-6)
-    return inverse_depth, length(across) / (
-        length(turned + inverse_depth[..., None] * motion.translation) + 1e-6
-    )
+def depth_gain(rays: Array, inverse_depth: Array, sines: Array, motion: Motion) -> Array:
+    """The radians that each match moves for a unit of inverse depth."""
+    return np.asarray(sines / (length(rays - inverse_depth[..., None] * motion.ahead) + 1e-6))
 
 
 def _triangulated(warp: Warp, motion: Motion) -> _Cells:
     rays = ray_grid(ROWS, 2 * ROWS).reshape(-1, 3)
     matches, certainty = warp.at(rays)
-    inverse_depth, gain = triangulate(rays, matches, motion)
+    inverse_depth, sines = inverse_depth_of(rays, matches, motion)
+    gain = depth_gain(rays, inverse_depth, sines, motion)
     usable = (motion.errors(rays, matches) < 1) & (gain > MIN_GAIN)
     weight = certainty**2 * usable * row_areas(ROWS).repeat(2 * ROWS)
     return _Cells(*(part.astype(np.float32) for part in (rays, inverse_depth, gain, weight)))

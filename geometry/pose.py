@@ -29,13 +29,15 @@ class Motion:
         """Degrees by which matches miss this motion; a match behind a camera misses by its parallax."""
         kind = np.result_type(rays_a, rays_b, np.float32)
         shape = np.broadcast_shapes(rays_a.shape, rays_b.shape)
-        a, b = (np.broadcast_to(rays, shape).reshape(-1, 3) for rays in (rays_a, rays_b))
-        misses = length(a @ self.rotation.T.astype(kind) - b)
+        # As (3, N), since NumPy is slow along a last axis of three.
+        a, b = (np.broadcast_to(rays, shape).reshape(-1, 3).T for rays in (rays_a, rays_b))
+        b, turned = np.ascontiguousarray(b), self.rotation.astype(kind) @ a
+        misses = np.sqrt(np.square(turned - b).sum(0))
         if self.translation is not None:
-            along_a, along_b = a @ -self.ahead.astype(kind), b @ self.translation.astype(kind)
+            along_a, along_b = (self.translation.astype(kind) @ rays for rays in (turned, b))
             spread = np.sqrt(np.abs(1 - (along_a * along_a + along_b * along_b) / 2) + 1e-12)
             in_front = (1 - misses * misses / 2 > along_a * along_b) & (along_b > along_a)
-            misses = np.where(in_front, np.abs(dot(a @ self.essential.T.astype(kind), b)) / spread, misses)
+            misses = np.where(in_front, np.abs((self.essential.astype(kind) @ a * b).sum(0)) / spread, misses)
         return np.asarray(np.degrees(misses)).reshape(shape[:-1])
 
     @property

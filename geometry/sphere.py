@@ -7,9 +7,9 @@ from typing import Any
 
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from sccm.base.arrays import Array as Array
+
 Map = Callable[..., Iterable[Any]]  # `map` of one sequence, or a parallel one
 _REMAP_ROW = 4096  # OpenCV refuses maps with a side past 32,767
 

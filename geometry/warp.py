@@ -7,9 +7,10 @@ import cv2
 import numpy as np
 
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, dot, length, quick_look, ray_grid, turned, unit
+from sccm.geometry.sphere import Array, cross, dot, length, quick_look, ray_grid, turned, unit
 
 MIN_EPIPOLE_SINE = 0.1  # nearer to an epipole, a small error of the pose swings the line far
+SHAPE_DEGREES = 1.0  # a warp's slopes are taken this far to each side
 
 
 def enclose(values: Array, margin: int = 1) -> Array:
@@ -60,36 +61,35 @@ class Warp:
     def rows(self) -> int:
         return len(self.certainty)
 
+    @property
+    def parts(self) -> list[Array]:
+        return [self.rays, self.certainty]
+
     def at(self, rays: Array) -> tuple[Array, Array]:
         """Where (..., 3) rays go, and how certainly."""
         # Away from the poles, a few rays need no enclosed copy of the whole warp.
         if 0 < rays.size < self.certainty.size and _clear_of_poles(rays, self.rows):
-            there, certainty = (
-                quick_look(np.asarray(part, np.float32), rays) for part in (self.rays, self.certainty)
-            )
+            there, certainty = (quick_look(np.asarray(part, np.float32), rays) for part in self.parts)
             return unit(there), certainty
-        both = interpolate(
-            cv2.merge([np.asarray(part, np.float32) for part in (self.rays, self.certainty)]), rays
-        )
+        both = interpolate(cv2.merge([np.asarray(part, np.float32) for part in self.parts]), rays)
         return unit(np.ascontiguousarray(both[..., :3])), both[..., 3].copy()
 
     def resized(self, rows: int) -> "Warp":
         if rows == self.rows:
             return self
         if rows > self.rows and rows % self.rows == 0:
-            rays, certainty = (enlarge(part, rows // self.rows) for part in (self.rays, self.certainty))
+            rays, certainty = (enlarge(part, rows // self.rows) for part in self.parts)
             return Warp(unit(rays), certainty)
         if rows > self.rows:
             return Warp(*self.at(ray_grid(rows, 2 * rows)))
         rays, certainty = (
-            cv2.resize(part, (2 * rows, rows), interpolation=cv2.INTER_AREA)
-            for part in (self.rays, self.certainty)
+            cv2.resize(part, (2 * rows, rows), interpolation=cv2.INTER_AREA) for part in self.parts
         )
         return Warp(unit(rays), certainty)
 
     def thinned(self, rows: int) -> "Warp":
         """As `resized` to a smaller size, but quicker: only the cells around each new centre count."""
-        rays, certainty = (cv2.resize(part, (2 * rows, rows)) for part in (self.rays, self.certainty))
+        rays, certainty = (cv2.resize(part, (2 * rows, rows)) for part in self.parts)
         return Warp(unit(rays), certainty)
 
     def unturned(self, source: Array | None, target: Array | None) -> "Warp":
@@ -130,3 +130,16 @@ class Warp:
             return self.certainty
         degrees = motion.errors(ray_grid(*self.certainty.shape), self.rays)
         return np.asarray(self.certainty / (1 + (degrees / 0.7) ** 2), np.float32)
+
+
+def tangents_of(rays: Array) -> Array:
+    """(N, 2, 3): east and south."""
+    east = unit(cross(np.array([0, 1, 1e-6], np.float32), rays))
+    return np.stack([east, cross(rays, east)], 1)
+
+
+def slopes_of(warp: Warp, rays_a: Array) -> tuple[Array, Array]:
+    """A's tangents, and how the ray in B changes along each."""
+    sides_a, reach = tangents_of(rays_a), np.float32(np.radians(SHAPE_DEGREES))
+    ahead, behind = warp.at(np.stack([rays_a[:, None] + side * reach * sides_a for side in (1, -1)]))[0]
+    return sides_a, (ahead - behind) / (2 * reach)

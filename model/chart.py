@@ -86,10 +86,15 @@ def channels_last(maps: Tensor) -> Tensor:
     return maps.permute(0, 2, 3, 1)
 
 
+def sides(both: Tensor) -> tuple[Tensor, Tensor]:
+    """A and B of [A; B] along the batch. Unlike `chunk`, it leaves an exported batch free."""
+    half = both.shape[0] // 2
+    return both[:half], both[half:]
+
+
 def swap_sides(both: Tensor) -> Tensor:
     """[A; B] along the batch becomes [B; A]."""
-    half = both.shape[0] // 2
-    return torch.cat([both[half:], both[:half]])
+    return torch.cat(sides(both)[::-1])
 
 
 def wrap(maps: Tensor, margin: int) -> Tensor:

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from sccm.base.errors import ModelError
 from sccm.base.files import check_stamp, stamp, write_bytes
+from sccm.base.fitted import Fitted
 from sccm.model.compact.aligner import ADDED_IN_FORMAT_2, Aligner
 from sccm.model.config import CompactConfig, ModelConfig, PaperConfig
 from sccm.model.interface import Network
 from sccm.model.presets import build
 
-VERSION = 3
+VERSION = 4
 _TRAINING = "training/"
 
 
@@ -36,9 +37,11 @@ class Checkpoint:
     weights: dict[str, Tensor]
     notes: dict[str, Any] = field(default_factory=dict)  # how it was made
     training: dict[str, Tensor] = field(default_factory=dict)  # what resuming needs besides the weights
+    fitted: Fitted = field(default_factory=dict)  # the confidence models that were fitted to these weights
 
     def write(self, path: Path) -> None:
         header = {**stamp("checkpoint", VERSION), "config": self.config.model_dump(), "notes": self.notes}
+        header["fitted"] = self.fitted
         tensors = self.weights | {_TRAINING + name: value for name, value in self.training.items()}
         flat = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
         write_bytes(path, serialise(flat, {"sccm": json.dumps(header)}))
@@ -69,7 +72,7 @@ class Checkpoint:
         }
         if header["version"] == 1 and isinstance(config, CompactConfig):
             weights = _silent_additions(config) | weights
-        return Checkpoint(config, weights, header.get("notes", {}), training)
+        return Checkpoint(config, weights, header.get("notes", {}), training, header.get("fitted", {}))
 
     def fill(self, network: Network) -> None:
         wanted = {name: value.shape for name, value in network.trained_state().items()}
@@ -92,4 +95,5 @@ def load(path: Path) -> Network:
     with torch.random.fork_rng([]):
         network = build(checkpoint.config)
     checkpoint.fill(network)
+    network.fitted = checkpoint.fitted
     return network.eval()

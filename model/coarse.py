@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sccm.model.aac import Gate, gated_dual_softmax
-from sccm.model.chart import constant, full_precision, rays_of, unit
+from sccm.model.chart import constant, full_precision, rays_of, sides, unit
 from sccm.model.config import CoarseConfig
 from sccm.model.spa import Block, JointBlock, Rope, TangentPlaneBias
 
@@ -65,7 +65,7 @@ class CoarseStage(nn.Module):
 
     @full_precision
     def _assign(self, tokens: Tensor, prior: Tensor | None) -> Assignment:
-        a, b = tokens.chunk(2)
+        a, b = sides(tokens)
         gate_a, gate_b = self.gate_a(a), self.gate_b(b)
         similarity = (unit(a) / self.temperature) @ unit(b).transpose(1, 2)
         log_p = gated_dual_softmax(similarity if prior is None else similarity + prior, gate_a, gate_b)

@@ -1,18 +1,33 @@
-"""A network as the few tensor-in, tensor-out graphs that are exported and served (docs/deployment.md)."""
+"""A network as the tensor-in, tensor-out graphs that are exported and served (docs/graphs.md)."""
 
 import contextlib
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sccm.base.spec import ALIGN_MARGIN, ModelSpec
+from sccm.base.spec import (
+    ALIGN_MARGIN,
+    PAIR,
+    SHARP_START_STRIDE,
+    START_STRIDE,
+    ModelSpec,
+    has_weights,
+    kind_of,
+)
 from sccm.geometry.sphere import Array
 from sccm.model.compact.aligner import Aligner, Canvas
 from sccm.model.compact.network import CompactNetwork
 from sccm.model.config import CompactConfig
 from sccm.model.interface import Network
+from sccm.model.shipped import shipped_fitted
+from sccm.model.stages.aligning import TileAlignment, WholeAlignment
+from sccm.model.stages.coarse import EncodeThroughLens, MatchAndAlign
+from sccm.model.stages.pair import DenseMatcher, GuidedPair, Pair
+from sccm.model.stages.patches import SharpenMatches
+from sccm.model.stages.stereo import RematchPoints, RematchWarp
 
 
 class Graph(NamedTuple):
@@ -76,28 +91,65 @@ def spec_of(network: Network) -> ModelSpec:
     config, compact = network.config, isinstance(network.config, CompactConfig)
     align_rows = (config.rows, 2 * config.rows) if compact else ()
     layout_rows = config.layout.rows if isinstance(config, CompactConfig) and config.layout else 0
+    parts = shipped_fitted() | network.fitted
     return ModelSpec(
-        config.preset, config.rows, network.feature_count, compact, align_rows, compact, layout_rows
+        config.preset,
+        config.rows,
+        network.feature_count,
+        compact,
+        align_rows,
+        compact,
+        layout_rows,
+        True,
+        parts,
     )
 
 
-def graphs_of(network: Network) -> dict[str, Graph]:
-    spec = spec_of(network)
-    sides = [f"{side}{index}" for side in "ab" for index in range(spec.features)]
-    graphs = {
-        "encode": Graph(_Encode(network), ["image"], spec.outputs("encode")),
-        "match": Graph(_Match(network), sides + ["epipole"] * spec.guided, spec.outputs("match")),
+def parts_of(spec: ModelSpec, graph: str) -> list[str]:
+    """The graphs that it is made of."""
+    kind, rows = kind_of(graph), spec.rows
+    return {
+        PAIR: ["encode", "coarse", f"refine{spec.picture_rows}"] if spec.align_rows else ["encode", "match"],
+        "refine": [graph.replace("refine", "align")],
+        "view": ["encode"],
+        "coarse": ["match", f"refine{rows}"],
+        "tile": [f"align{rows}"],
+    }.get(kind, [])
+
+
+def module_of(network: Any, graph: str, parts: Mapping[str, nn.Module]) -> nn.Module:
+    """`parts` has a module for each of `parts_of`, in that order."""
+    spec, kind = spec_of(network), kind_of(graph)
+    rows = int(graph.removeprefix(kind) or spec.rows)
+    stride = START_STRIDE if rows == spec.rows else SHARP_START_STRIDE
+    builders: dict[str, Callable[..., nn.Module]] = {
+        "encode": lambda: _Encode(network),
+        "match": lambda: _Match(network),
+        "align": lambda: _Align(network.aligner, rows),
+        "layout": lambda: _Layout(network),
+        "describe": lambda: _Describe(network),
+        "refine": lambda align: WholeAlignment(align, rows, stride),
+        "view": lambda encode: EncodeThroughLens(encode, rows),
+        "coarse": lambda match, refine: MatchAndAlign(match, refine, rows),
+        "tile": lambda align: TileAlignment(align, rows),
+        "lines": lambda: RematchWarp(rows),
+        "points": RematchPoints,
+        "patches": SharpenMatches,
+        PAIR: lambda *_: (GuidedPair if spec.align_rows else Pair)(parts, spec.picture_rows),
     }
-    for rows in spec.align_rows:
-        assert isinstance(network.aligner, Aligner)
-        graphs[f"align{rows}"] = Graph(
-            _Align(network.aligner, rows), ["a", "laid_over", "prior", "guide"], spec.outputs(f"align{rows}")
-        )
-    if spec.layout_rows:
-        assert isinstance(network, CompactNetwork)
-        graphs["layout"] = Graph(_Layout(network), ["image"], spec.outputs("layout"))
-        graphs["describe"] = Graph(_Describe(network), ["strip"], spec.outputs("describe"))
+    return builders[kind](*parts.values())
+
+
+def graphs_of(network: Network) -> dict[str, Graph]:
+    spec, graphs = spec_of(network), dict[str, Graph]()
+    for name in (*spec.graphs, PAIR):
+        parts = {part: graphs[part].module for part in parts_of(spec, name)}
+        graphs[name] = Graph(module_of(network, name, parts), spec.inputs(name), spec.outputs(name))
     return graphs
+
+
+def dense_matcher(network: Network) -> DenseMatcher:
+    return DenseMatcher(cast(Pair, graphs_of(network)[PAIR].module)).train(network.training)
 
 
 class EagerBackend:
@@ -116,11 +168,13 @@ class EagerBackend:
         module, names, _ = self._graphs[graph]
         inputs = self.spec.completed(graph, inputs)
         precision = (
-            torch.autocast(self.device, self._autocast) if self._autocast else contextlib.nullcontext()
+            torch.autocast(self.device, self._autocast)
+            if self._autocast and has_weights(graph)
+            else contextlib.nullcontext()
         )
         with torch.no_grad(), precision:
             outputs = module(*(torch.tensor(inputs[name], device=self._device) for name in names))
-        return [output.float().contiguous().cpu().numpy() for output in outputs]
+        return [(it.float() if it.is_floating_point() else it).contiguous().cpu().numpy() for it in outputs]
 
     def warps_by_stage(self, a: list[Array], b: list[Array]) -> dict[str, Array]:
         features = tuple(

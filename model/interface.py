@@ -4,6 +4,7 @@ import abc
 
 from torch import Tensor, nn
 
+from sccm.base.fitted import Fitted
 from sccm.model.coarse import CoarseStage
 from sccm.model.config import CompactConfig, PaperConfig
 
@@ -14,6 +15,10 @@ class Network(nn.Module, abc.ABC):
     config: CompactConfig | PaperConfig
     coarse: CoarseStage
     feature_count: int
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.fitted: Fitted = {}  # the confidence models that were fitted to these very weights
 
     @abc.abstractmethod
     def encode(self, images: Tensor) -> tuple[Tensor, ...]:

@@ -22,7 +22,8 @@ _ARCTANGENT = (0.013623590, -0.067208442, 0.159247336, -0.264666840, 0.396156312
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Along the second axis, which is kept. Unlike a reduction, the three products fuse with what follows."""
     (ax, ay, az), (bx, by, bz) = a.split(1, 1), b.split(1, 1)
-    return ax * bx + ay * by + az * bz
+    total: Tensor = ax * bx + ay * by + az * bz
+    return total
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
@@ -54,7 +55,10 @@ def angle(sine: Tensor, cosine: Tensor, radius: Tensor) -> Tensor:
 
 def chart_of(rays: Tensor) -> tuple[Tensor, Tensor]:
     """u and v, each (B, 1, H, W), of rays of any length."""
-    x, y, z = rays.split(1, 1)
+    return _chart_of(*rays.split(1, 1))
+
+
+def _chart_of(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
     level = x * x + z * z + 1e-20
     ring = level.sqrt()
     latitude = _twice_arctangent(y / ((level + y * y).sqrt() + ring))
@@ -77,26 +81,40 @@ def ray_map(rows: int, columns: int) -> Tensor:
 def turned(rays: Tensor, matrix: Tensor) -> Tensor:
     """`rays @ matrix` for (B, 3, 3) matrices. A fourth row is a shift, as in `Lens.affine`."""
     (x, y, z), rows = rays.split(1, 1), matrix[..., None, None].unbind(1)
-    mapped = x * rows[0] + y * rows[1] + z * rows[2]
+    mapped: Tensor = x * rows[0] + y * rows[1] + z * rows[2]
     return mapped + rows[3] if len(rows) > 3 else mapped
 
 
 @full_precision
 def read(maps: Tensor, u: Tensor, v: Tensor) -> Tensor:
     """Bilinearly, at (B, 1, h, w) coordinates that span the map from -1 to 1. Outside it is zero."""
-    grid = torch.stack([u[:, 0], v[:, 0]], -1)
-    return functional.grid_sample(maps, grid, align_corners=False)
+    return functional.grid_sample(maps, channels_last(torch.cat([u, v], 1)), align_corners=False)
 
 
 def sample(pictures: Tensor, u: Tensor, v: Tensor) -> Tensor:
     """Whole panoramas at chart coordinates, across the seam."""
+    return sample_wrapped(chart.wrap(pictures, 1), u, v)
+
+
+def sample_wrapped(pictures: Tensor, u: Tensor, v: Tensor) -> Tensor:
+    """The same for panoramas that are continued by one column at each side."""
     rows, columns = pictures.shape[2:]
-    return read(chart.wrap(pictures, 1), u * (columns / (columns + 2)), v.clamp(1 / rows - 1, 1 - 1 / rows))
+    return read(pictures, u * ((columns - 2) / columns), v.clamp(1 / rows - 1, 1 - 1 / rows))
 
 
 def look(pictures: Tensor, rays: Tensor) -> Tensor:
     """Whole panoramas along rays. With a warp's rays, this lays B over A."""
     return sample(pictures, *chart_of(rays))
+
+
+def lay_over(pictures: Tensor, rays: Tensor, factor: int) -> Tensor:
+    """Wrapped panoramas along rays that are enlarged first. Those have a rim of one cell, which the result lacks."""
+    large = (
+        functional.interpolate(part, scale_factor=float(factor), mode="bilinear") for part in rays.split(1, 1)
+    )
+    return sample_wrapped(
+        pictures, *_chart_of(*(part[..., factor:-factor, factor:-factor] for part in large))
+    )
 
 
 def interpolate(maps: Tensor, u: Tensor, v: Tensor) -> Tensor:

@@ -1,9 +1,12 @@
 """Where the shipped weights are. Importing this does not import torch."""
 
+import functools
+import json
 from pathlib import Path
 
 from sccm.base.errors import ModelError
 from sccm.base.files import sha256
+from sccm.base.fitted import Fitted
 
 SHIPPED = Path(__file__).parent / "weights" / "compact.safetensors"
 READY = SHIPPED.with_name("ready.zip")  # its graphs, without their weights
@@ -21,6 +24,15 @@ def encoder_path() -> Path:
     return path
 
 
+@functools.cache
+def shipped_fitted() -> Fitted:
+    """The shipped checkpoint's confidence models, which a model without its own borrows."""
+    from safetensors import safe_open
+
+    with safe_open(SHIPPED, "numpy") as file:
+        return dict(json.loads(file.metadata()["sccm"])["fitted"])
+
+
 def checkpoint_path(name: str) -> Path:
-    """Where users name a checkpoint, "shipped" stands for the bundled one."""
-    return SHIPPED if name == "shipped" else Path(name)
+    """Where users name a checkpoint, its preset's name stands for the bundled one, and so does "shipped"."""
+    return SHIPPED if name in ("shipped", "compact") else Path(name)

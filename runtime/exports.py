@@ -7,15 +7,20 @@ from typing import Any
 
 from sccm.base.errors import ModelError
 from sccm.base.files import read_stamped, sha256, stamp, write_json
-from sccm.base.spec import ModelSpec
+from sccm.base.spec import PAIR, ModelSpec
 
-VERSION = 3
+VERSION = 4
 ONNX, ENGINE = ".onnx", ".engine"
 
 
 def graph_path(path: Path, graph: str) -> Path:
     """The matching graph has the name that the user chose; the others stand beside it."""
     return path if graph == "match" else path.with_suffix(f".{graph}{path.suffix}")
+
+
+def weights_path(graph: Path) -> Path:
+    """Of a graph whose weights pass what one ONNX file can hold."""
+    return graph.with_name(f"{graph.name}.data")
 
 
 def sidecar_path(path: Path) -> Path:
@@ -28,14 +33,21 @@ class Export:
     spec: ModelSpec
     precision: str
     checkpoint_sha256: str
-    graph_sha256: dict[str, str]
+    graph_sha256: dict[str, str]  # of the graphs that it has
     details: dict[str, Any] = field(default_factory=dict)  # parity, int8's ranges, and what built an engine
 
     def graph(self, name: str) -> Path:
+        if name not in self.graph_sha256:
+            raise ModelError(f"{self.path} has no {name} graph. Make the export again with 'sccm export'.")
         return graph_path(self.path, name)
 
+    @property
+    def cache_key(self) -> str:
+        """The checkpoint's hash, or that of an earlier file with the same weights, whose cached results still hold."""
+        return str(self.details.get("answers_as", self.checkpoint_sha256))
+
     def describe(self) -> str:
-        files = ", ".join(self.graph(name).name for name in self.spec.graphs)
+        files = ", ".join(self.graph(name).name for name in self.graph_sha256)
         wrote = f"Wrote {files} and {sidecar_path(self.path).name} to {self.path.parent}."
         if not self.details.get("has_been_run", True):
             return (
@@ -49,13 +61,16 @@ class Export:
 
     @staticmethod
     def of_files(path: Path, spec: ModelSpec, precision: str, checkpoint_sha256: str) -> "Export":
-        hashes = {name: sha256(graph_path(path, name)) for name in spec.graphs}
+        files = {name: graph_path(path, name) for name in (*spec.graphs, PAIR)}
+        hashes = {name: sha256(file) for name, file in files.items() if file.exists()}
         return Export(path, spec, precision, checkpoint_sha256, hashes)
 
     def publish(self, path: Path, **details: Any) -> "Export":
         """Move checked graphs to their place on the same file system. The sidecar, written last, seals them."""
-        for name in self.spec.graphs:
+        for name in self.graph_sha256:
             self.graph(name).replace(graph_path(path, name))
+            if weights_path(self.graph(name)).exists():
+                weights_path(self.graph(name)).replace(weights_path(graph_path(path, name)))
         published = dataclasses.replace(self, path=path, details=self.details | details)
         content = {key: value for key, value in dataclasses.asdict(published).items() if key != "path"}
         write_json(sidecar_path(path), stamp("export", VERSION) | content)
@@ -71,8 +86,10 @@ class Export:
             raise ModelError(f"{path} lacks its sidecar {sidecar_path(path).name}. {remedy}")
         content = read_stamped(sidecar_path(path), "export", VERSION, ModelError)
         try:
-            spec = ModelSpec(**content["spec"] | {"align_rows": tuple(content["spec"]["align_rows"])})
-            hashes = {name: content["graph_sha256"][name] for name in spec.graphs}
+            spec, listed = ModelSpec.from_json(content["spec"]), content["graph_sha256"]
+            hashes = {
+                name: listed[name] for name in (*spec.graphs, PAIR) if name in listed or name == "match"
+            }
             export = Export(
                 path, spec, content["precision"], content["checkpoint_sha256"], hashes, content["details"]
             )

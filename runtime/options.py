@@ -10,7 +10,7 @@ from sccm.runtime.reading.panorama import Partial
 from sccm.runtime.reading.photograph import check_fov
 
 Quality = Literal["standard", "fast"]
-MAX_MATCHES = 50_000
+MAX_MATCHES, WARP_ROWS = 50_000, (32, 512)
 INLIER_DEGREES = {"standard": 0.4, "fast": 0.6}
 
 
@@ -28,12 +28,16 @@ class Options:
     photo_b: bool = False
     fov_a: float | None = None  # degrees across that photograph's width. Giving them says that it is one.
     fov_b: float | None = None
+    warp_rows: int | None = None  # of the warp that comes back
 
     def __post_init__(self) -> None:
         if not isinstance(self.num_matches, int | np.integer) or not 0 <= self.num_matches <= MAX_MATCHES:
             raise InputError(f"num_matches must be a whole number from 0 to {MAX_MATCHES}.")
         if not isinstance(self.seed, int | np.integer):
             raise InputError("seed must be a whole number.")
+        rows, (least, most) = self.warp_rows, WARP_ROWS
+        if rows is not None and not (isinstance(rows, int | np.integer) and least <= rows <= most):
+            raise InputError(f"warp_rows must be a whole number from {least} to {most}.")
         if self.quality not in INLIER_DEGREES:
             raise InputError("quality must be 'standard' or 'fast'.")
         if self.partial not in (None, *get_args(Partial)):

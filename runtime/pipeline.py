@@ -4,6 +4,7 @@ import ctypes
 import os
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,15 @@ from sccm.base.spec import Backend
 from sccm.geometry.sphere import Array
 from sccm.runtime.blas import one_blas_thread
 from sccm.runtime.matching.correspondence import (
-    EVEN_SUPPORT,
-    POSE_MATCHES,
     Correspondence,
     correspond,
+    find_correspondence,
     reverse,
+    with_polish,
 )
 from sccm.runtime.matching.focal import with_estimated_focals
-from sccm.runtime.matching.polishing import carried, polished, searched
+from sccm.runtime.matching.polishing import carried, searched
+from sccm.runtime.matching.refining import at_full_size, for_output, full_rows
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, MAX_MATCHES, Options, Quality
@@ -34,11 +36,9 @@ from sccm.runtime.writing.composing import compose
 from sccm.runtime.writing.result import MatchResult
 
 __all__ = [
-    "EVEN_SUPPORT",
     "INLIER_DEGREES",
     "MAX_MATCHES",
     "MAX_POINTS",
-    "POSE_MATCHES",
     "Correspondence",
     "Options",
     "Pipeline",
@@ -77,18 +77,26 @@ def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: 
         with watch("search"):
             a, b = with_estimated_focals(a, b, options.seed)
     asked = a.panorama.to_rays(pixels)
-    found = correspond(a, b, options, watch, rays_a=asked)
-    backward = reverse(a, b, found, options.quality, watch) if options.symmetric and options.dense else None
+    found = find_correspondence(a, b, options, watch, rays_a=asked)
     a, b = found.unfixed or (a, b)
     with watch("sample"):
-        matches = sample_matches(found.warp, options.num_matches, int(options.seed) % 2**63)
+        sampled = (
+            found.warp if found.warp.rows >= a.backend.spec.rows else at_full_size(a, b, found.warp, "fast")
+        )
+        matches = sample_matches(sampled, options.num_matches, int(options.seed) % 2**63)
         points = carried(a, b, found.warp, asked)
     if options.quality == "standard":
         with watch("polish"):
-            points = searched(a, b, found.motion, points)
-            matches, points = (polished(a, b, found.warp, part) for part in (matches, points))
+            found, (matches, points) = with_polish(
+                a, b, found, [matches, searched(a, b, found.motion, points)]
+            )
+    backward = reverse(a, b, found, options.quality, watch) if options.symmetric and options.dense else None
     with watch("sample"):
         wanted = None if points_a is None else points
+        if options.dense:
+            rows = options.warp_rows or full_rows(a.backend.spec, options.quality)
+            found = replace(found, warp=for_output(a, b, sampled, rows))
+            backward = backward and for_output(b, a, backward, rows)
         return compose(a.panorama, b.panorama, found, backward, matches, wanted, options, watch)
 
 
@@ -133,7 +141,7 @@ class Pipeline:
         if not view.is_blank:  # these are computed here, where the two pictures work in parallel
             view.cornerness  # noqa: B018
             if options.quality == "standard" and spec.guided:
-                view.level  # noqa: B018
+                view.level, view.texture, view.kept_picture, view.kept_blurred, view.greys  # noqa: B018
         return view
 
     @one_blas_thread()

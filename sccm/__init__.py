@@ -10,6 +10,7 @@ from sccm.moved import MOVED, Forwarder
 
 if TYPE_CHECKING:
     from sccm.matcher import Matcher
+    from sccm.models import load_model
     from sccm.project import Project, open_project
     from sccm.reconstruction import reconstruct
     from sccm.runtime.writing.result import MatchResult
@@ -24,6 +25,7 @@ __all__ = [
     "Project",
     "SccmError",
     "UnavailableError",
+    "load_model",
     "open_project",
     "reconstruct",
 ]
@@ -31,6 +33,7 @@ _LAZY = {
     "Matcher": "sccm.matcher",
     "MatchResult": "sccm.runtime.writing.result",
     "Project": "sccm.project",
+    "load_model": "sccm.models",
     "open_project": "sccm.project",
     "reconstruct": "sccm.reconstruction",
 }

@@ -5,17 +5,22 @@ import hashlib
 import os
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sccm import bakes
 from sccm.base.errors import GET_TORCH, InputError, ModelError, SccmError, UnavailableError
 from sccm.base.files import read_text, sha256, write_bytes
-from sccm.base.spec import Backend
+from sccm.base.progress import say
+from sccm.base.spec import PAIR, Backend, Graphs, ModelSpec, kind_of
 from sccm.export import parity, ready
-from sccm.model.shipped import READY, SHIPPED
+from sccm.model.shipped import READY, SHIPPED, checkpoint_path
 from sccm.runtime import backends
 from sccm.runtime.backends.cuda import Gpu
 from sccm.runtime.backends.tensorrt import edition_of
 from sccm.runtime.exports import ENGINE, ONNX, Export
+
+if TYPE_CHECKING:
+    from sccm.model.stages.pair import DenseMatcher
 
 ModelPath = str | os.PathLike[str] | None
 
@@ -34,7 +39,7 @@ def _source_digest() -> str:
 
 
 def _checkpoint(model: ModelPath) -> Path:
-    path = SHIPPED if model is None else Path(model)
+    path = SHIPPED if model is None else checkpoint_path(os.fspath(model))
     if not path.is_file():
         raise ModelError(
             f"There is no model at {path}. Give a .safetensors checkpoint, an .onnx or an .engine."
@@ -42,10 +47,12 @@ def _checkpoint(model: ModelPath) -> Path:
     return path
 
 
-def write_export(model: ModelPath, out: Path, precision: str = "fp32") -> Export:
-    """The ONNX export of a checkpoint. That of the shipped one, in fp32, needs no torch."""
+def write_export(
+    model: ModelPath, out: Path, precision: str = "fp32", graphs: Graphs | None = None
+) -> Export:
+    """The ONNX export of a checkpoint, or those of its `graphs`. That of the shipped one, in fp32, needs no torch."""
     if ready.is_ready(path := _checkpoint(model)) and precision == "fp32":
-        return ready.fill(out)
+        return ready.fill(out, graphs=graphs and graphs(ready.shipped_spec()))
     try:
         from sccm.export.onnx import export_onnx
     except ImportError as error:
@@ -53,11 +60,19 @@ def write_export(model: ModelPath, out: Path, precision: str = "fp32") -> Export
             f"Exporting {path} needs PyTorch ({error}). {GET_TORCH} "
             "Or run 'sccm export onnx' where it is installed, and give the result as the model."
         ) from error
-    return export_onnx(path, out, precision)
+    return export_onnx(path, out, precision, graphs)
 
 
-def as_export(model: ModelPath, precision: str = "fp32") -> Export:
-    """An export as it is, or the cached ONNX export of a checkpoint."""
+def served(spec: ModelSpec) -> list[str]:
+    return spec.graphs
+
+
+def for_one_pass(spec: ModelSpec) -> list[str]:
+    return [name for name in spec.graphs if kind_of(name) in ("encode", "match", "refine")]
+
+
+def as_export(model: ModelPath, precision: str = "fp32", graphs: Graphs = served) -> Export:
+    """An export as it is, or the cached ONNX export of a checkpoint's `graphs`."""
     if model is not None and Path(model).suffix in (ONNX, ENGINE):
         return Export.read(Path(model))
     path = _checkpoint(model)
@@ -67,7 +82,9 @@ def as_export(model: ModelPath, precision: str = "fp32") -> Export:
         else _source_digest() + os.environ.get("SCCM_DINOV2", "")
     )
     return bakes.cached(
-        [sha256(path), precision, made_by], "model.onnx", lambda out: write_export(path, out, precision)
+        [sha256(path), precision, made_by, graphs.__name__],
+        "model.onnx",
+        lambda out: write_export(path, out, precision, graphs),
     )
 
 
@@ -99,7 +116,9 @@ def as_onnx(model: ModelPath) -> Export:
     places = [beside, export.path.parent / export.details.get("onnx", beside.name)]
     for place in [*places, *[None] * (export.checkpoint_sha256 == sha256(SHIPPED))]:
         with contextlib.suppress(ModelError):
-            if (found := as_export(place)).graph_sha256 == wanted:
+            if wanted and (found := as_export(place)).graph_sha256.items() >= {
+                it for it in wanted.items() if it[0] != PAIR
+            }:
                 return found
     raise ModelError(
         f"{export.path} needs the ONNX export that it was built from. Copy its files to {beside}."
@@ -116,7 +135,7 @@ def _checked_once(
         if not passed.exists():
             source = export if export.path.suffix == ONNX else as_onnx(export.path)
             with contextlib.closing(backends.open_backend(source, "cpu", threads)) as on_cpu:
-                calls = parity.record(on_cpu)
+                calls = parity.record(on_cpu, export.graph_sha256.keys() - {PAIR})
             try:
                 parity.compare(calls, backend, export.precision, f"{what} against the CPU")
             except SccmError:
@@ -147,14 +166,23 @@ def _checked_engine(engine: Export, threads: int | None) -> Backend:
 
 
 def open_model(
-    model: ModelPath = None, backend: str = "auto", threads: int | None = None, precision: str = "fp32"
+    model: ModelPath = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    precision: str = "fp32",
+    graphs: Graphs = served,
 ) -> tuple[Export, Backend]:
     """`precision` is that of an engine built here; an export is run as it is."""
     backends.check_name(backend)
     parity.check_precision(precision)
     if backend == "tensorrt":
         Gpu()  # say what is missing before any long work
-    export = as_export(model)
+    export = as_export(model, graphs=graphs)
+    if borrowed := export.details.get("borrowed"):
+        say(
+            f"{model} has no confidence models of its own ({', '.join(borrowed)}), so the shipped model's are used, "
+            "and pose_confidence may be off. Fit them with 'sccm calibrate --into'."
+        )
     if export.path.suffix == ONNX and backend == "auto":
         with backends.passing_over("tensorrt"):
             engine = as_engine(export, precision, retry=False)
@@ -172,14 +200,18 @@ def open_model(
 
 
 def open_for_evaluation(
-    model: ModelPath, backend: str, unit_lac: bool = False, displacement_gain: float | None = None
+    model: ModelPath,
+    backend: str,
+    unit_lac: bool = False,
+    displacement_gain: float | None = None,
+    graphs: Graphs = served,
 ) -> Backend:
     """As `open_model`, with one more backend: `torch` runs a checkpoint unexported, on a GPU if there is one.
 
     The other options change the network, and so choose that backend.
     """
     if backend != "torch" and not unit_lac and displacement_gain is None:
-        return open_model(model, backend)[1]
+        return open_model(model, backend, graphs=graphs)[1]
     import torch
 
     from sccm.model import checkpoint
@@ -195,3 +227,14 @@ def open_for_evaluation(
             raise InputError("Only the paper preset has a displacement gain. Leave the option out.")
         network.config = network.config.model_copy(update={"inference_displacement_gain": displacement_gain})
     return EagerBackend(network.cuda() if torch.cuda.is_available() else network)
+
+
+def load_model(model: ModelPath = None) -> "DenseMatcher":
+    """A checkpoint as a `torch.nn.Module` that does what the pair graph does. By default, the shipped one."""
+    try:
+        from sccm.model import checkpoint
+        from sccm.model.graphs import dense_matcher
+    except ImportError as error:
+        raise UnavailableError(f"load_model needs PyTorch ({error}). {GET_TORCH}") from error
+
+    return dense_matcher(checkpoint.load(_checkpoint(model)))

@@ -9,11 +9,17 @@ _FOLDERS = {
     "sccm.runtime.matching": "correspondence refining sampling search stages views",
     "sccm.runtime.writing": "pointcloud report result",
 }
+_ON_THE_HOST = "guide line_search patches stereo"
 _MODULES = {
     "model.network": "model.presets",
     "export.hollowing": "export.stripping",
     "geometry.nearness": "geometry.inverse_depth",
-    "geometry.stillness": "geometry.static_regions",
+    **{f"geometry.{name}": f"compat.{name}" for name in ("floor", "layer", "window")},
+    "geometry.shading": "sfm.shading",
+    "geometry.signals": "base.signals",
+    "geometry.static_regions": "runtime.matching.static_regions",
+    "geometry.stillness": "runtime.matching.static_regions",
+    **{f"geometry.{name}": f"runtime.host.{name}" for name in _ON_THE_HOST.split()},
     "runtime.abreast": "runtime.parallel",
     "runtime.collection": "sfm",
     "runtime.collection.adjusting": "sfm.bundle_adjustment",
@@ -59,6 +65,12 @@ MOVED = {f"sccm.{old}": f"sccm.{new}" for old, new in _MODULES.items()} | {
     for folder, names in _FOLDERS.items()
     for name in names.split()
 }
+
+
+def _in(module: str, names: str) -> str:
+    return "".join(f" {name}=sccm.{module}:" for name in names.split())
+
+
 # In a module, old or living: the names that it has lost, as old=new, or old=other.module: for the same name there.
 NAMES = {
     "sccm.export.compatibility": "MAX_RANK=sccm.compat.operators: OPERATORS=sccm.compat.operators:",
@@ -87,9 +99,31 @@ NAMES = {
     "sccm.runtime.collection.surveying": "LOOKS_A_VIEW=RETRIES_A_VIEW Survey=PairScheduler",
     "sccm.runtime.collection.ties": "Tie=Edge",
     "sccm.runtime.collection.tracks": "Linked=MatchedPair MOST_A_LINK=MOST_A_PAIR",
-    "sccm.runtime.matching.confidence": "Judge=ConfidenceModel shipped_judge=shipped_confidence",
+    "sccm.geometry.guide": "CHANNELS=sccm.base.spec:GUIDE_CHANNELS",
+    "sccm.geometry.patches": _in("compat.matching", "CHUNK sharpen")
+    + _in("geometry.warp", "SHAPE_DEGREES slopes_of"),
+    "sccm.geometry.planes": _in("compat.matching", "triangulate"),
+    "sccm.runtime.matching.confidence": "Judge=sccm.base.fitted:ConfidenceModel "
+    "shipped_judge=sccm.compat.matching:shipped_confidence"
+    + _in("base.fitted", "VERSION ConfidenceModel")
+    + _in("compat.matching", "SHIPPED shipped_confidence"),
+    "sccm.runtime.matching.correspondence": _in("runtime.matching.confidence", "EVEN_SUPPORT EVEN_CONFIDENCE")
+    + _in("runtime.matching.posing", "POSE_MATCHES")
+    + _in("runtime.matching.wide_baseline.second_opinion", "IN_DOUBT verified_step"),
+    "sccm.runtime.matching.posing": _in("compat.matching", "final_pose"),
+    "sccm.runtime.matching.refining": _in("base.spec", "HOLD_DEGREES")
+    + _in("runtime.matching.restart", "RESTART_DOUBT")
+    + _in("compat.matching", "FOR_THE_POSE FOR_THE_REST MAGNIFIED FLOOR_DOUBT refine"),
+    "sccm.runtime.matching.stages": _in("runtime.host.aligning", "align align_tile"),
+    "sccm.runtime.matching.wide_baseline.proposals": _in("compat.matching", "STEP_MODEL"),
+    "sccm.runtime.matching.wide_baseline.upright": _in("compat.matching", "UPRIGHT_MODEL"),
+    "sccm.runtime.matching.wide_baseline.verification": _in("compat.matching", "POSE_MODEL pose_model"),
+    "sccm.runtime.pipeline": _in("runtime.matching.confidence", "EVEN_SUPPORT")
+    + _in("runtime.matching.posing", "POSE_MATCHES"),
     "sccm.runtime.matching.fixed": "Suspects=EgoCandidates",
-    "sccm.runtime.matching.search": "Attempt=Hypothesis known_looks=guided_passes Inquiry=HypothesisSearch",
+    "sccm.runtime.matching.search": "Attempt=Hypothesis known_looks=guided_passes Inquiry=HypothesisSearch"
+    + _in("compat.matching", "near_field")
+    + _in("runtime.matching.coarse_pass", "masked"),
     "sccm.runtime.matching.sightings": "Sighting=CoarsePass sight=run_coarse_pass",
     "sccm.runtime.matching.witnesses": "WITNESSES=MOST_MATCHES Witnesses=WeightedMatches Contrary=UnmatchedShares "
     "testify=draw_matches",
@@ -104,9 +138,20 @@ NAMES = {
     "sccm.runtime.products.world": "FLOOR_VIEWS=sccm.compat.alignment: upright=sccm.compat.alignment: "
     "by_camera_height=sccm.compat.alignment:",
     "sccm.sfm.workers": "MOST_WORKERS=MOST_AT_ONCE",
+    "sccm.trainer.augment": "add_operator=sccm.compat.training: mask_sky=sccm.compat.training: "
+    "add_accidents=sccm.compat.training: add_tripod=sccm.compat.training:",
+    "sccm.trainer.objectives.aligning": "choose_windows=sccm.compat.aligner_starts: "
+    "planar_start=sccm.compat.aligner_starts: choose_starts=sccm.compat.aligner_starts: "
+    "Lens=sccm.compat.aligner_starts: GUIDED_SHARE=sccm.trainer.objectives.windows: "
+    "POSE_ERRORS=sccm.trainer.objectives.windows: POSE_ERROR_SHARES=sccm.trainer.objectives.windows:",
+    "sccm.trainer.objectives.base": "targets=sccm.compat.aligner_starts:",
+    "sccm.trainer.objectives.framing": "prepare=sccm.compat.training:prepare_compact",
+    "sccm.trainer.objectives.paper": "prepare=sccm.compat.training:prepare_paper",
+    "sccm.trainer.stripes": "Layers=sccm.compat.training: add_stripes=sccm.compat.training:",
 }
 # In a living module's classes and functions: the old names of attributes and keyword arguments.
-# A property that became a method is old=new(), and a method that left its class is old=module:function.
+# A property that became a method is old=new(), and a method that left its class is old=module:function,
+# or old=module:function() if it was a property.
 MEMBERS = {
     "sccm.compat.alignment": {
         "upright": "site=reconstruction",
@@ -119,7 +164,7 @@ MEMBERS = {
         "denial": "nearness=inverse_depth",
     },
     "sccm.geometry.inverse_depth": {"height_of": "nearness=inverse_depth"},
-    "sccm.geometry.shading": {"shading_difference": "nearness=inverse_depth"},
+    "sccm.sfm.shading": {"shading_difference": "nearness=inverse_depth"},
     "sccm.products.depth.cloud": {
         "depth_path": "site=reconstruction",
         "read_inverse_depth": "site=reconstruction",
@@ -147,7 +192,10 @@ MEMBERS = {
         "Hypothesis": "hunch=runner_up sightings=passes",
         "HypothesisSearch": "looks=passes pursue=explore",
     },
-    "sccm.runtime.matching.views": {"View": "symmetry=measure_symmetry()"},
+    "sccm.runtime.matching.views": {
+        "View": "symmetry=measure_symmetry() line_grey=sccm.compat.matching:line_grey()"
+        + _in("compat.matching", "measure_symmetry through")
+    },
     "sccm.runtime.matching.weighted_matches": {
         "UnmatchedShares": "betrayed=despite_coarse",
         "draw_matches": "promised=coarse_certainty",
@@ -205,6 +253,11 @@ MEMBERS = {
         "PairScheduler.__init__": "images=features link_all=match_all",
     },
     "sccm.sfm.tracks": {"refine_tracks": "images=features links=geometries"},
+    "sccm.trainer.augment": {
+        "Shot": "mirrored=sccm.compat.training:mirrored rolled=sccm.compat.training:rolled"
+    },
+    "sccm.trainer.loop": {"Run": "accumulate=sccm.compat.training:accumulate"},
+    "sccm.trainer.objectives.base": {"Objective": "prepare=sccm.compat.training:prepare_for"},
 }
 
 

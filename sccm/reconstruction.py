@@ -137,7 +137,7 @@ def _run(
     earlier, workspace, backend = _earlier_project(output.path), output.workspace, matcher.pipeline.backend
     options, remembered = _with_earlier(options, output, earlier), _given_links(inputs, earlier)
     links, runs_on = inputs.all_links(remembered), _describe_backend(backend, ray_backend)
-    model = f"{matcher.export.checkpoint_sha256} {matcher.export.precision} {runs_on}"
+    model = f"{matcher.export.cache_key} {matcher.export.precision} {runs_on}"
 
     def key_of(file: int) -> str:
         return image_key(inputs.files[file], options.matching, model, options.keypoints)

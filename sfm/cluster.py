@@ -10,8 +10,8 @@ from typing import Any
 from sccm.base.errors import UnavailableError, require
 from sccm.base.machine import usable_cores
 from sccm.base.progress import say
+from sccm.base.signals import handlers_kept
 from sccm.base.spec import Backend
-from sccm.geometry.signals import handlers_kept
 from sccm.runtime.backends import open_backend
 from sccm.runtime.exports import Export, sidecar_path
 from sccm.runtime.pipeline import Options
@@ -95,7 +95,7 @@ def _spread(
     jobs: Iterable[Job],
 ) -> Iterator[tuple[str, str, bytes]]:
     try:
-        paths = [sidecar_path(export.path), *map(export.graph, export.spec.graphs)]
+        paths = [sidecar_path(export.path), *map(export.graph, export.graph_sha256)]
         files, resources = ray.put({path.name: path.read_bytes() for path in paths}), ray.cluster_resources()
         gpus = int(resources.get("GPU", 0)) if backend in ("auto", "cuda", "tensorrt") else 0
         actor = ray.remote(

@@ -10,11 +10,11 @@ import numpy as np
 from sccm.geometry.inverse_depth import height_of
 from sccm.geometry.pose import Motion, degrees_apart
 from sccm.geometry.rigid import Pose
-from sccm.geometry.shading import shading_difference
 from sccm.geometry.sphere import Array, resize
 from sccm.runtime.matching.confidence import RIGHT_DEGREES
 from sccm.sfm.features import Features
 from sccm.sfm.pair_matching import TwoViewGeometry, inverse_depth_maps
+from sccm.sfm.shading import shading_difference
 
 SUREST = 0.98
 UNCONFIRMED = 0.8

@@ -8,7 +8,7 @@ import numpy as np
 
 from sccm.geometry import rigid
 from sccm.geometry.sphere import Array, ray_grid, resize
-from sccm.geometry.static_regions import ROWS, find_static_regions
+from sccm.runtime.matching.static_regions import ROWS, find_static_regions
 from sccm.runtime.reading.panorama import Panorama
 from sccm.sfm.workspace import Workspace, digest
 

@@ -10,10 +10,9 @@ from scipy.spatial import KDTree
 
 from sccm.base.spec import Backend
 from sccm.geometry.inverse_depth import map_of_matches
-from sccm.geometry.patches import slopes_of
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid
-from sccm.geometry.warp import Warp
+from sccm.geometry.warp import Warp, slopes_of
 from sccm.runtime import pipeline
 from sccm.runtime.matching.effort import Effort
 from sccm.runtime.matching.polishing import carried, polished

@@ -104,7 +104,7 @@ def vote_on_pairs(
         return rooms.key(a), rooms.key(b), digest(MATCHER_VERSION, hints_for(a, b))
 
     def vote(pair: tuple[int, int]) -> None:
-        steps = propose_steps(rooms.of(pair[0]), rooms.of(pair[1]), hints_for(*pair))
+        steps = propose_steps(rooms.of(pair[0]), rooms.of(pair[1]), hints_for(*pair), backend.spec)
         np.savez(
             file := io.BytesIO(), steps=np.array([(it.turn, it.shift, it.log_odds) for it in steps], complex)
         )

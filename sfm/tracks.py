@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from sccm.geometry.patches import tangents_of
 from sccm.geometry.sphere import Array, length, unit
+from sccm.geometry.warp import tangents_of
 from sccm.sfm.features import Features
 from sccm.sfm.pair_matching import TwoViewGeometry
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from helpers import rays_of
 
+from sccm.compat.floor import find_floor
 from sccm.geometry import rigid
-from sccm.geometry.floor import find_floor
 from sccm.geometry.planes import planar_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit

@@ -3,10 +3,10 @@ import pytest
 from helpers import rays_of, room_pair
 
 from sccm import samples
-from sccm.geometry.guide import guide_of, sight_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
 from sccm.geometry.warp import Warp
+from sccm.runtime.host.guide import guide_of, sight_lines
 from sccm.runtime.matching import stages
 from sccm.runtime.reading.reader import read_panorama
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from helpers import rays_of
 
+from sccm.compat.layer import far_layer
 from sccm.geometry import rigid
-from sccm.geometry.layer import far_layer
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
 from sccm.geometry.warp import Warp

@@ -106,15 +106,17 @@ def test_another_place_does_not_overlap(matcher):
 
 @pytest.mark.parametrize("lost", [[0], [1], [0, 1]])
 def test_one_direction_is_enough_for_the_first_pass(matcher, monkeypatch, lost):
-    match = stages.match
+    backend = matcher.pipeline.backend
+    run = backend.run
 
-    def spoilt(backend, a, b, epipole=None):
-        warps = match(backend, a, b, epipole)
-        for side in lost if epipole is None else ():
-            warps[side] = Warp(-warps[side].rays, 0.1 * warps[side].certainty)
-        return warps
+    def spoilt(graph, inputs):
+        outputs = run(graph, inputs)
+        for side in lost if graph == "match" and not inputs["epipole"].any() else ():
+            outputs[0][side] *= -1
+            outputs[1][side] *= 0.1
+        return outputs
 
-    monkeypatch.setattr(stages, "match", spoilt)
+    monkeypatch.setattr(backend, "run", spoilt)
     result = matcher.match(A, B)
     if len(lost) == 2:
         assert result.status == "no_overlap"
@@ -261,8 +263,8 @@ def test_blas_has_one_thread_while_matching_and_the_caller_s_afterwards(matcher,
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if "numpy" in pool["filepath"]}
 
-    match, seen = stages.match, []
-    monkeypatch.setattr(stages, "match", lambda *given: seen.append(threads()) or match(*given))
+    match, seen = stages.match_and_align, []
+    monkeypatch.setattr(stages, "match_and_align", lambda *given: seen.append(threads()) or match(*given))
     with threadpool_limits(2, "blas"):
         before = threads()
         matcher.match(A, B, quality="fast")

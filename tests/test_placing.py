@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from sccm.geometry import colmap, graph, rigid
 from sccm.geometry.inverse_depth import height_of, map_of_matches
-from sccm.geometry.patches import tangents_of
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, length, ray_grid, unit
+from sccm.runtime.host.patches import tangents_of
 from sccm.sfm.bundle_adjustment import adjusted_model
 from sccm.sfm.cycle_consistency import edge_weights
 from sccm.sfm.edges import Edge

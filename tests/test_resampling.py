@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from sccm.geometry import rigid, sphere
-from sccm.geometry.guide import guide_of, sight_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.warp import Warp, blurred, enlarge
 from sccm.geometry.zoom import Lens
 from sccm.model import resampling
+from sccm.runtime.host.guide import guide_of, sight_lines
 
 MOTION = Motion(rigid.tilt(20, 50), sphere.unit(np.array([1.0, 0.2, -0.5])))
 

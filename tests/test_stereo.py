@@ -7,11 +7,11 @@ import pytest
 from helpers import box_room, rays_of
 
 from sccm.geometry import rigid
-from sccm.geometry.line_search import at_disparity, search_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, unit
-from sccm.geometry.stereo import rematched, rematched_points
 from sccm.geometry.warp import Warp
+from sccm.runtime.host.line_search import at_disparity, search_lines
+from sccm.runtime.host.stereo import rematched, rematched_points
 
 ROWS = 128
 POST, POST_RADIUS = np.array([0.2, 2.0]), 0.2  # x and z

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from helpers import encoded, rays_of, room_pair, sample
 
+from sccm.compat.matching import sharpen
 from sccm.geometry import rigid
-from sccm.geometry.patches import sharpen
 from sccm.geometry.pose import Motion, fit_translation, looseness, refine_motion
 from sccm.geometry.sphere import degrees_between, quick_uv, rotate, to_rays, unit
 from sccm.geometry.tiles import Tile

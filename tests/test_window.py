@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from helpers import rays_of
 
+from sccm.compat.window import Window
 from sccm.geometry import rigid
 from sccm.geometry.sphere import degrees_between, unit
 from sccm.geometry.warp import Warp
-from sccm.geometry.window import Window
 
 DOWN = np.array([0, 1.0, 0])
 MIDDLES = [DOWN, -DOWN, np.array([0, 0, -1.0]), *unit(np.random.default_rng(0).normal(size=(3, 3)))]

@@ -13,13 +13,14 @@ import torch
 from numpy.random import Generator
 
 from sccm.base.errors import InputError
+from sccm.base.fitted import ConfidenceModel
 from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.geometry import rigid
 from sccm.geometry.pose import Motion
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, length, rotate
-from sccm.runtime.matching.confidence import RIGHT_DEGREES, ConfidenceModel
+from sccm.runtime.matching.confidence import RIGHT_DEGREES
 from sccm.runtime.matching.correspondence import correspond
 from sccm.runtime.matching.effort import Effort
 from sccm.runtime.matching.evidence import Evidence

@@ -10,17 +10,18 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
 
 from sccm.base.errors import InputError
+from sccm.base.fitted import ConfidenceModel
 from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.geometry.layout import KIND, Layout
 from sccm.geometry.rigid import Pose, levelling
 from sccm.geometry.sphere import resize, rotate
-from sccm.runtime.matching.confidence import ConfidenceModel
-from sccm.runtime.matching.correspondence import correspond, verified_step
+from sccm.runtime.matching.correspondence import correspond
 from sccm.runtime.matching.effort import Effort
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.wide_baseline.proposals import RIGHT_DEGREES, Step, weighed_steps
 from sccm.runtime.matching.wide_baseline.rooms import SHARP_ROWS, RoomView, describe_room
+from sccm.runtime.matching.wide_baseline.second_opinion import verified_step
 from sccm.runtime.matching.wide_baseline.upright import upright_evidence
 from sccm.runtime.options import Options
 from sccm.runtime.reading.panorama import Panorama

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sccm.geometry.guide import CHANNELS
+from sccm.base.spec import GUIDE_CHANNELS
 from sccm.geometry.sphere import Array
 from sccm.model.chart import (
     channels_first,
     channels_last,
     constant,
     full_precision,
+    sides,
     unit,
     uv_of,
     window_offsets,
@@ -155,15 +156,15 @@ class Aligner(nn.Module):
     ) -> Alignment:
         """`a` and `b` are (B, H, W, 3) in 0 to 255; `prior` (B, H / 8, W / 8, 1) is the certainty so far.
 
-        A `guide`, of the prior's height and width, is from `geometry.guide`.
+        A `guide`, of the prior's height and width, is from `resampling.guide`.
         """
         if guide is None:
-            guide = prior.new_zeros(*prior.shape[:3], CHANNELS)
+            guide = prior.new_zeros(*prior.shape[:3], GUIDE_CHANNELS)
         maps4 = self.to_stride4(self.stem(channels_first(self.brightness(torch.cat([a, b]).float()))).relu())
         values4, values8 = channels_last(maps4), channels_last(self.to_stride8(maps4))
         wide_logits, wide_flow, hidden = self._search_wide(canvas, values8, prior, guide)
 
-        fine_a, fine_b = unit(self.describe4(values4).float()).chunk(2)
+        fine_a, fine_b = sides(unit(self.describe4(values4).float()))
         fine_a, fine_b = fine_a.to(values4.dtype), canvas.pull(fine_b, wide_flow.detach()).to(values4.dtype)
         cosines = canvas.narrow(fine_a, fine_b)
         costs, told = self.narrow_line(recentred(doubled(guide), wide_flow.detach() / 4))
@@ -184,7 +185,7 @@ class Aligner(nn.Module):
         self, canvas: Canvas, values: Tensor, prior: Tensor, guide: Tensor
     ) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
         """At stride 8: the logits, the flow at stride 4, and the hidden state."""
-        cosines = canvas.wide(*unit(self.describe8(values).float()).to(values.dtype).chunk(2))
+        cosines = canvas.wide(*sides(unit(self.describe8(values).float()).to(values.dtype)))
         costs, told = self.wide_line(guide)
         seen = join(values[: prior.shape[0]] + told, self.wide_line.dimmed(cosines, costs), prior)
         hidden = self.surroundings(self.wide(seen))

@@ -1,9 +1,9 @@
-"""The aligner's use of a guide (`geometry.guide`). Until it is trained, it changes nothing."""
+"""The aligner's use of a guide (`resampling.guide`). Until it is trained, it changes nothing."""
 
 import torch
 from torch import Tensor, nn
 
-from sccm.geometry.guide import CHANNELS
+from sccm.base.spec import GUIDE_CHANNELS
 from sccm.model.chart import constant, full_precision, window_offsets
 from sccm.model.compact.layers import silent_linear
 
@@ -17,7 +17,10 @@ class LinePrior(nn.Module):
         super().__init__()
         offsets = window_offsets(radius)
         self.offsets = constant(torch.cat([offsets, torch.ones(len(offsets), 1)], 1).T / LINE_WIDTH)
-        self.embed_head, self.trust_head = silent_linear(CHANNELS + 2, features), silent_linear(hidden, 1)
+        self.embed_head, self.trust_head = (
+            silent_linear(GUIDE_CHANNELS + 2, features),
+            silent_linear(hidden, 1),
+        )
         self.dimming = nn.Parameter(torch.zeros(1))
 
     def forward(self, guide: Tensor) -> tuple[Tensor, Tensor]:

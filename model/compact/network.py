@@ -95,7 +95,7 @@ class CompactNetwork(Network):
 
     def match(self, features: tuple[Tensor, ...], epipole: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if epipole is None:
-            epipole = self.fine_rays.new_zeros(len(features[0]) // 2, 3)
+            epipole = self.fine_rays.new_zeros(features[0].shape[0] // 2, 3)
         last = self.stages(features, epipole).refinements[-1]
         return last.warp, last.certainty[..., 0].sigmoid()
 
@@ -113,7 +113,7 @@ class CompactNetwork(Network):
         context = self.hand_down(assignment.tokens).unflatten(1, (self.decoder.rows, -1))
         hidden = self.fuse(join(detail, _doubled(context)))
         descriptors = unit(self.describe(hidden).float()).flatten(1, 2)
-        of_a, of_b = descriptors.detach().chunk(2)
+        of_a, of_b = chart.sides(descriptors.detach())
         volume = Volume(descriptors, of_a @ of_b.transpose(1, 2))
 
         base, warp, certainty = self._start(coarse.warp.detach(), coarse.certainty, coarse.heading)

@@ -52,7 +52,7 @@ class Volume(NamedTuple):
 
     def _at(self, index: Tensor) -> Tensor:
         """One table serves both directions: A's cells read along its rows, and B's along its columns."""
-        pairs, count = len(index) // 2, index.shape[1]
+        pairs, count = index.shape[0] // 2, index.shape[1]
         cells = torch.arange(count, device=index.device)[:, None]
         firsts = torch.arange(pairs, device=index.device)[:, None, None] * count**2
         flat = torch.cat([index[:pairs] + (firsts + cells * count), index[pairs:] * count + (firsts + cells)])

@@ -73,7 +73,7 @@ class Dinov2(nn.Module):
         """(B, 3, H, W) normalised pictures to the last block's patch tokens, (B, C, H / 14, W / 14)."""
         patches = self.patches(images)
         tokens = torch.cat(
-            [self.class_token.expand(len(images), -1, -1), patches.flatten(2).transpose(1, 2)], 1
+            [self.class_token.expand(images.shape[0], -1, -1), patches.flatten(2).transpose(1, 2)], 1
         )
         tokens = tokens + self.positions
         for layer in self.layers:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from sccm.model.chart import channels_first, channels_last, constant, to_rays
+from sccm.model.chart import channels_first, channels_last, constant, sides, to_rays
 from sccm.model.coarse import CoarseStage
 from sccm.model.config import PaperConfig
 from sccm.model.interface import Network
@@ -64,7 +64,7 @@ class PaperNetwork(Network):
             return channels_first(tokens.unflatten(1, (self.rows, -1)))
 
         tokens, *finer = features
-        logits, warp, certainty = self.decoder(self.coarse(self.input_proj(tokens)).log_p, tokens.chunk(2)[0])
+        logits, warp, certainty = self.decoder(self.coarse(self.input_proj(tokens)).log_p, sides(tokens)[0])
         warps, certainties = [as_maps(warp)], [as_maps(certainty)]
         gain = 1.0 if self.training else self.config.inference_displacement_gain
         for refiner, maps in zip(self.refiners.values(), [as_maps(tokens), *finer], strict=True):
@@ -73,7 +73,7 @@ class PaperNetwork(Network):
                 state = [
                     functional.interpolate(part.detach(), maps.shape[-2:], mode="bilinear") for part in state
                 ]
-            warp, certainty = refiner(*maps.chunk(2), *state, gain)
+            warp, certainty = refiner(*sides(maps), *state, gain)
             warps.append(warp)
             certainties.append(certainty)
         return Stages(logits, warps, certainties)

@@ -1,9 +1,11 @@
 """ONNX Runtime on the CPU or on CUDA."""
 
+import threading
 from typing import Any
 
 from sccm.base.errors import AbsentError, ModelError, UnavailableError
 from sccm.base.machine import usable_cores
+from sccm.base.spec import BATCH
 from sccm.geometry.sphere import Array
 from sccm.runtime.exports import Export
 from sccm.runtime.parallel import is_in_parallel
@@ -24,19 +26,28 @@ class OnnxRuntimeBackend:
         onnxruntime.disable_telemetry_events()
         if name == "cuda":
             onnxruntime.preload_dlls()
-        threads = threads or usable_cores()
-        self._sessions = {graph: self._session(graph, threads) for graph in self.spec.graphs}
-        self.halves = name == "cpu" and threads > 1 and bool(self.spec.align_rows)
-        in_twos = ("encode", "match", f"align{self.spec.align_rows[0]}") if self.halves else ()
-        self._narrow = self._sessions | {graph: self._session(graph, threads // 2) for graph in in_twos}
+        self._threads, self._lock = threads or usable_cores(), threading.Lock()
+        self.halves = name == "cpu" and self._threads > 1 and bool(self.spec.align_rows)
+        self.resamples_slowly = name == "cpu"
+        self._sessions = dict[tuple[str, int, int], Any]()
+        self._session_for("encode", 1)
 
-    def _session(self, graph: str, threads: int) -> Any:
+    def _session_for(self, graph: str, batch: int) -> Any:
+        """A graph is loaded when it is first needed, for all the threads or for half of them."""
+        key = graph, batch, self._threads // (2 if self.halves and is_in_parallel() else 1)
+        with self._lock:
+            if key not in self._sessions:
+                self._sessions[key] = self._session(*key)
+            return self._sessions[key]
+
+    def _session(self, graph: str, batch: int, threads: int) -> Any:
         import onnxruntime
 
         options = onnxruntime.SessionOptions()
         provider = _PROVIDERS[self.name]
         path = self._export.graph(graph)
         options.intra_op_num_threads, options.log_severity_level = threads, 3
+        options.add_free_dimension_override_by_name(BATCH, batch)
         # Each graph has its own pool, which must not spin on the cores that the next stage needs.
         options.add_session_config_entry("session.force_spinning_stop", "1")
         try:
@@ -51,9 +62,8 @@ class OnnxRuntimeBackend:
         return session
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
-        session = (self._narrow if is_in_parallel() else self._sessions)[graph]
+        session = self._session_for(graph, len(next(iter(inputs.values()))))
         return list(session.run(None, self.spec.completed(graph, inputs)))
 
     def close(self) -> None:
         self._sessions.clear()
-        self._narrow.clear()

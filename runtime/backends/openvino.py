@@ -1,7 +1,8 @@
 """OpenVINO. The heavy layers use bf16 if the processor has it, and else int8. Coordinates stay fp32."""
 
 import contextlib
-import functools
+import hashlib
+import io
 import platform
 import sys
 import threading
@@ -11,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from sccm.base.errors import ModelError, UnavailableError, require
-from sccm.base.files import atomic, cache_folder
+from sccm.base.files import cache_folder, write_bytes
 from sccm.base.machine import usable_cores
+from sccm.base.spec import has_weights
 from sccm.geometry.sphere import Array
 from sccm.runtime.backends.openvino_int8 import quantise
 from sccm.runtime.backends.openvino_rewrites import lower_precision, replace_slow_operators
@@ -61,52 +63,69 @@ class OpenVINOBackend:
         if only_bf16 and not self._has_bf16:
             raise UnavailableError("This processor has no bf16.")
         self._ranges = {} if self._has_bf16 else export.details.get("ranges", {})
-        self.spec = export.spec
+        self.spec, self._export = export.spec, export
         self.device = "cpu (bf16)" if self._has_bf16 else "cpu (int8)" if self._ranges else "cpu"
-        # Int8 graphs take seconds to compile. A cached bake keeps them, and they go when it does.
-        is_bake = self._ranges and export.path.is_relative_to(cache_folder())
-        self._cache = export.path.with_name("openvino") if is_bake else None
+        # Graphs take seconds to compile. A cached bake keeps them, and they go when it does.
+        made_for = (
+            f"{self._openvino.__version__}{self._core.get_property('CPU', 'FULL_DEVICE_NAME')}{self.device}"
+        )
+        is_bake = export.path.is_relative_to(cache_folder())
+        self._cache = (
+            export.path.with_name("openvino") / hashlib.sha256(made_for.encode()).hexdigest()[:12]
+            if is_bake
+            else None
+        )
         self._threads = threads or usable_cores()
         self.halves = self._threads > 1
-        self._models = {graph: self._read(export, graph) for graph in self.spec.graphs}
-        self._requests, self._compiling = dict[tuple[str, int], SimpleQueue[Any]](), threading.Lock()
+        self._requests, self._compiling = dict[tuple[str, int, int], SimpleQueue[Any]](), threading.Lock()
         # Two threads that make a process's first inference together deadlock in the bindings' set-up.
         with _first_inference:
-            self.run("encode", {"image": np.zeros((1, self.spec.rows, 2 * self.spec.rows, 3), np.uint8)})
+            value = self._openvino.opset13.parameter([1], np.float32)
+            nothing = self._openvino.Model([self._openvino.opset13.relu(value)], [value])
+            self._core.compile_model(nothing, "CPU", {"INFERENCE_NUM_THREADS": 1})([np.zeros(1, np.float32)])
 
-    def _read(self, export: Export, graph: str) -> Any:
+    def _read(self, graph: str, batch: int) -> Any:
         try:
-            model = self._core.read_model(export.graph(graph))
+            model = self._core.read_model(path := self._export.graph(graph))
+            model.reshape(
+                {
+                    port: [batch, *(side.get_length() for side in list(port.partial_shape)[1:])]
+                    for port in model.inputs
+                }
+            )
             quantise(self._openvino, model, self._ranges.get(graph, {}))
             replace_slow_operators(self._openvino, model)
-            if self._has_bf16:
+            if self._has_bf16 and has_weights(graph):
                 lower_precision(self._openvino, model)
         except RuntimeError as error:
-            raise ModelError(f"OpenVINO cannot load {export.graph(graph)}: {error}") from error
+            raise ModelError(f"OpenVINO cannot load {path}: {error}") from error
         return model
 
-    def _compiled(self, graph: str, settings: dict[str, Any], name: str) -> Any:
-        """From OpenVINO's own cache, which it does not write atomically. Where that fails, without it."""
-        compiled, build = None, functools.partial(self._core.compile_model, self._models[graph], "CPU")
-        if self._cache:
-            folder = self._cache / name
-            with (
-                contextlib.suppress(OSError, RuntimeError),
-                contextlib.nullcontext(folder) if folder.exists() else atomic(folder) as place,
-            ):
-                compiled = build(settings | {"CACHE_DIR": str(place)})
-        return compiled or build(settings)
+    def _compiled(self, graph: str, batch: int, settings: dict[str, Any], name: str) -> Any:
+        """From the cache if it is there and sound."""
+        path = self._cache and self._cache / name
+        if path:
+            with contextlib.suppress(OSError, RuntimeError):
+                digest, blob = (stored := path.read_bytes())[:32], stored[32:]
+                if hashlib.sha256(blob).digest() == digest:
+                    return self._core.import_model(io.BytesIO(blob), "CPU", settings)
+        compiled = self._core.compile_model(self._read(graph, batch), "CPU", settings)
+        if path:
+            with contextlib.suppress(OSError, RuntimeError):  # a cache may be read-only
+                compiled.export_model(file := io.BytesIO())
+                write_bytes(path, hashlib.sha256(file.getbuffer()).digest() + file.getbuffer())
+        return compiled
 
-    def _compile(self, graph: str, threads: int) -> SimpleQueue[Any]:
+    def _compile(self, graph: str, batch: int, threads: int) -> SimpleQueue[Any]:
         """A request for each caller that may run at once."""
         streams, types = min(max(usable_cores() // threads, 1), MOST_AT_ONCE), self._openvino.Type
         settings = {
             "NUM_STREAMS": streams,
-            "INFERENCE_PRECISION_HINT": types.dynamic if self._has_bf16 else types.f32,
+            "INFERENCE_PRECISION_HINT": types.dynamic if self._has_bf16 and has_weights(graph) else types.f32,
             "INFERENCE_NUM_THREADS": streams * threads,
             "ENABLE_CPU_PINNING": False,
         }
-        compiled = self._compiled(graph, settings, f"{graph}-{streams}x{threads}")
+        compiled = self._compiled(graph, batch, settings, f"{graph}-{batch}-{streams}x{threads}.blob")
         requests = SimpleQueue[Any]()
         for _ in range(streams):
             requests.put(compiled.create_infer_request())
@@ -114,17 +133,16 @@ class OpenVINOBackend:
 
     def run(self, graph: str, inputs: dict[str, Array]) -> list[Array]:
         """A graph is compiled when it is first needed, for all the threads or for a share of them."""
-        key = graph, share_of_threads(self._threads)
+        key = graph, len(next(iter(inputs.values()))), share_of_threads(self._threads)
         if key not in self._requests:
             with self._compiling:
                 self._requests[key] = self._requests.get(key) or self._compile(*key)
         idle = self._requests[key]
         request = idle.get()
         try:
-            return list(request.infer(self.spec.completed(graph, inputs)).to_tuple())
+            return list(request.infer(self.spec.completed(graph, inputs), share_inputs=True).to_tuple())
         finally:
             idle.put(request)
 
     def close(self) -> None:
         self._requests.clear()
-        self._models.clear()

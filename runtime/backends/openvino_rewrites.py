@@ -1,5 +1,6 @@
 """Rewriting a graph into operators that OpenVINO's CPU plugin runs quickly. Only `lower_precision` changes the results."""
 
+import functools
 import math
 from typing import Any
 
@@ -54,6 +55,26 @@ def _index_of_largest(ops: Any, values: Any, like: Any) -> Any:
     return ops.convert(ops.subtract(np.float32(count - 1), from_the_end), like.get_element_type())
 
 
+def _enlarged(ops: Any, values: Any, shape: list[int]) -> Any:
+    """Bilinearly by whole factors, as sums of shifted copies. On one channel the plugin's own is six times slower."""
+    for axis in (3, 2):
+        sides = list(values.get_shape())
+        count, factor = sides[axis], shape[axis] // sides[axis]
+        ends = (ops.slice(values, [start], [start + 1], [1], [axis]) for start in (0, count - 1))
+        padded = ops.concat([next(ends), values, next(ends)], axis)
+        offsets = ((np.arange(factor, dtype="f4") + 0.5) / factor - 0.5).reshape(-1, *[1] * (3 - axis))
+        terms = (
+            ops.multiply(
+                ops.unsqueeze(ops.slice(padded, [1 + step], [1 + step + count], [1], [axis]), [axis + 1]),
+                (1 - np.abs(offsets - step)).clip(0),
+            )
+            for step in (-1, 0, 1)
+        )
+        sides[axis] = shape[axis]
+        values = ops.reshape(functools.reduce(ops.add, terms), sides, False).output(0)
+    return values
+
+
 def _comes_from_convolution(node: Any) -> bool:
     if node.get_type_name() in _FOLLOWING | {"Slice"}:
         return any(_comes_from_convolution(value.get_node()) for value in node.input_values())
@@ -84,6 +105,8 @@ def replace_slow_operators(openvino: Any, model: Any) -> None:
             node.output(0).replace(_logarithm(ops, node.input_value(0)).output(0))
         elif kind == "TopK" and list(node.get_output_shape(0)) == [*list(node.get_input_shape(0))[:-1], 1]:
             node.output(1).replace(_index_of_largest(ops, node.input_value(0), node.output(1)).output(0))
+        elif kind == "Interpolate" and node.get_output_shape(0)[1] == 1:
+            node.output(0).replace(_enlarged(ops, node.input_value(0), list(node.get_output_shape(0))))
         elif kind == "IsNaN":  # on AVX2, OpenVINO 2026 silently gets it wrong inside a fused kernel
             node.output(0).replace(ops.not_equal(node.input_value(0), node.input_value(0)).output(0))
         elif kind == "Transpose":

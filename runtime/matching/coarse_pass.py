@@ -1,21 +1,21 @@
 """One coarse pass over a pair through two lenses, its alignment, and the matches that they give."""
 
-import functools
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from sccm.base.lazy import lazy
+from sccm.base.spec import CYCLE_DEGREES
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, row_areas
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import Lens
 from sccm.runtime.matching import stages
-from sccm.runtime.matching.views import View
+from sccm.runtime.matching.views import View, shown
 from sccm.runtime.matching.weighted_matches import UnmatchedShares, WeightedMatches, draw_matches
 from sccm.runtime.parallel import map_for
 from sccm.runtime.timing import Stopwatch
 
-CYCLE_DEGREES = 5.0
 MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches
 LARGE_ROWS = 256  # a larger warp is worth two threads
 NO_AXIS = np.zeros(3)
@@ -54,8 +54,7 @@ class CoarsePass:
     back: Warp | None
     guided: bool
     watch: Stopwatch = field(repr=False)
-    _aligned: Warp | None = field(default=None, init=False, repr=False)
-    _forward: tuple[WeightedMatches, UnmatchedShares] | None = field(default=None, init=False, repr=False)
+    alignment: Warp | None = field(default=None, repr=False)  # None until the aligner has run
     _backward: WeightedMatches | None = field(default=None, init=False, repr=False)
 
     def reversed(self) -> "CoarsePass":
@@ -71,32 +70,37 @@ class CoarsePass:
             rays, certainty = warp.at(source.to_shown(ray_grid(*certainty.shape)))
         return masked(Warp(target.to_stored(rays), certainty), *self.views)
 
-    @functools.cached_property
+    @lazy
     def checked(self) -> Warp:
         return self.there if self.back is None else self.there.checked_by(self.back, CYCLE_DEGREES)
 
-    @functools.cached_property
+    @lazy
     def coarse(self) -> Warp:
         return self.stored(self.checked)
 
+    @lazy
+    def drawn(self) -> tuple[WeightedMatches, UnmatchedShares]:
+        """The matches of its alignment."""
+        return draw_matches(
+            self.views, self.lenses, self.pictures, self.alignment or self.checked, self.checked.certainty
+        )
+
+    def aligned_matches(self) -> list[WeightedMatches]:
+        """Those that are `drawn`, and those of `align_backward` if that has been run."""
+        return [self.drawn[0], *([self._backward] if self._backward else [])]
+
     def align(self) -> Warp:
-        """Runs the aligner, the first time."""
+        """Runs the aligner, unless it has run."""
         backend = self.views[0].backend
-        if self._aligned is None and backend.spec.align_rows:
+        if self.alignment is None and backend.spec.align_rows:
             with self.watch("align"):
-                rows = backend.spec.align_rows[0]
-                self._aligned = stages.align(backend, *self.pictures, self.checked, rows, False)
-        return self._aligned or self.checked
+                self.alignment = stages.refine(backend, *self.pictures, self.checked, backend.spec.rows)
+        return self.alignment or self.checked
 
     def align_forward(self) -> tuple[WeightedMatches, UnmatchedShares]:
-        """The matches of `align`."""
-        if self._forward is None:
-            aligned = self.align()
-            with self.watch("search"):
-                self._forward = draw_matches(
-                    self.views, self.lenses, self.pictures, aligned, self.checked.certainty
-                )
-        return self._forward
+        self.align()
+        with self.watch("search"):
+            return self.drawn
 
     def align_backward(self) -> WeightedMatches:
         """Runs the aligner from B to A, the first time. The sides are as in `align_forward`."""
@@ -104,10 +108,6 @@ class CoarsePass:
             found = self.reversed().align_forward()[0]
             self._backward = WeightedMatches(found.rays_b, found.rays_a, found.weights, found.unlikeness)
         return self._backward
-
-    def aligned_matches(self) -> list[WeightedMatches]:
-        """Those of `align_forward`, and of `align_backward` if that has been run."""
-        return [self.align_forward()[0], *([self._backward] if self._backward else [])]
 
 
 def run_coarse_pass(
@@ -117,17 +117,24 @@ def run_coarse_pass(
     watch: Stopwatch,
     epipole: Array | None = None,
     zoom: float = 1.0,
+    align: bool = True,
 ) -> CoarsePass:
-    """A coarse pass. With an epipole, each picture can be zoomed towards the other until near things look alike."""
+    """A coarse pass. With an epipole, each picture can be zoomed towards the other until near things look alike.
+
+    Unless `align`, the aligner is left for later, in case the pass finds nothing.
+    """
     axis = NO_AXIS if epipole is None else epipole
     first, second = (
         Lens(np.eye(3) if turn is None else turn, side * axis, zoom)
         for turn, side in zip(turns, (-1, 1), strict=True)
     )
     with watch("encode"):
-        shown = map_for(a.backend)(lambda side: side[0].through(side[1]), [(a, first), (b, second)])
-        (picture_a, features_a), (picture_b, features_b) = shown
+        (picture_a, features_a), (picture_b, features_b) = shown([(a, first), (b, second)])
     with watch("match"):
-        there, *back = stages.match(a.backend, features_a, features_b, epipole)
+        if align and a.backend.spec.align_rows:
+            warps = stages.match_and_align(a.backend, (picture_a, picture_b), features_a, features_b, epipole)
+        else:
+            warps = stages.match(a.backend, features_a, features_b, epipole)
+    back, aligned = [*warps[1:], None, None][:2]
     sides = (a, b), (first, second), (picture_a, picture_b)
-    return CoarsePass(*sides, there, back[0] if back else None, epipole is not None, watch)
+    return CoarsePass(*sides, warps[0], back, epipole is not None, watch, aligned)

@@ -1,167 +1,117 @@
-"""A pair's dense match: what is fixed to the camera, the search, its refinement, the pose and the verdict."""
+"""A pair's dense match, stage by stage."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
 from sccm.runtime.blas import one_blas_thread
 from sccm.runtime.matching import search
-from sccm.runtime.matching.coarse_pass import MIN_COVERAGE
-from sccm.runtime.matching.confidence import DOUBTFUL, shipped_confidence
+from sccm.runtime.matching.coarse_pass import run_coarse_pass, support_of
+from sccm.runtime.matching.confidence import HOPELESS, confidence_in, overlap_by, score_of
 from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.ego_mask import EgoCandidates
-from sccm.runtime.matching.evidence import Evidence, weigh
-from sccm.runtime.matching.posing import POSE_MATCHES, final_pose, rough_pose
-from sccm.runtime.matching.refining import at_full_size, merged, refine, searched_along_lines, sharpened
+from sccm.runtime.matching.outcome import Correspondence, Request
+from sccm.runtime.matching.polishing import polished_together
+from sccm.runtime.matching.posing import fit_pose, polished_pose, rough_pose
+from sccm.runtime.matching.refining import at_full_size, merged, searched_along_lines, sharpened
+from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.matching.views import View
-from sccm.runtime.matching.wide_baseline.verification import Verified, pose_model, verify_step
+from sccm.runtime.matching.wide_baseline.second_opinion import with_second_opinion
 from sccm.runtime.options import INLIER_DEGREES, Options, Quality
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, Status
 
-__all__ = ["EVEN_SUPPORT", "POSE_MATCHES", "Correspondence", "correspond", "reverse"]
-
-EVEN_SUPPORT = 0.02  # the support at which the score is one half
-EVEN_CONFIDENCE = 0.1  # under this, no support is enough
-IN_DOUBT = 0.7  # under this confidence, a step is voted for too
-HOPELESS = 0.25  # a pose with next to no support and less confidence than this is not worth refining
+__all__ = ["Correspondence", "correspond", "find_correspondence", "reverse", "with_polish"]
 
 
-@dataclass(frozen=True)
-class Correspondence:
-    """A pair's dense match, before anything is sampled for the user."""
-
-    warp: Warp
-    motion: Motion | None  # None: the two do not overlap
-    score: float
-    coarse: search.Hypothesis
-    confidence: float | None = None
-    unfixed: tuple[View, View] | None = None  # the two without what is fixed to the camera, if anything is
-    weighed: tuple[tuple[Motion, Evidence], ...] = field(default=(), repr=False)  # the last is the answer's
-
-    @property
-    def status(self) -> Status:
-        if self.motion is None:
-            return "no_overlap"
-        return "rotation_only" if self.motion.translation is None else "ok"
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        doubtful = self.confidence is not None and self.confidence < DOUBTFUL
-        return (DOUBTFUL_POSE,) * doubtful + (FIXED_REGION,) * (self.unfixed is not None)
-
-
-def _uncertain(warp: Warp, view: View, quality: Quality) -> Warp:
-    """A refused pair's warp has the usual size, and no certainty."""
-    spec = view.backend.spec
-    rows = spec.rows if quality == "fast" else spec.picture_rows
-    return Warp(warp.resized(rows).rays, np.zeros((rows, 2 * rows), np.float32))
-
-
-def _searched(
-    a: View, b: View, quality: Quality, watch: Stopwatch, exhaustive: bool, effort: Effort
-) -> search.Hypothesis:
-    if a.is_blank or b.is_blank:
-        nothing = Warp.of_rotation(np.eye(3), 32, certainty=0)
-        return search.Hypothesis(nothing, nothing, None, 0)
-    if quality == "standard" and a.backend.spec.guided:
-        return search.search(a, b, watch, exhaustive, effort)
-    return search.attempt(a, b, (None, None), watch, with_motion=False)
-
-
-def _score(support: float) -> float:
-    return support**2 / (support**2 + EVEN_SUPPORT**2)
-
-
-def _first_answer(
+@one_blas_thread()
+def find_correspondence(
     a: View,
     b: View,
     options: Options,
     watch: Stopwatch,
-    exhaustive: bool,
-    rays_a: Array | None,
-    effort: Effort,
+    exhaustive: bool = True,
+    rays_a: Array | None = None,
+    effort: Effort = FULL,
 ) -> Correspondence:
-    """By the search alone, however doubtful."""
-    quality, seed = options.quality, int(options.seed) % 2**63
-    with watch("fixed"):
-        candidates = EgoCandidates.between(a, b)
-    coarse = _searched(*(candidates.views if candidates else (a, b)), quality, watch, exhaustive, effort)
-    unfixed = candidates.views if candidates else None
-    if coarse.support < search.SOME_SUPPORT and coarse.confidence < HOPELESS:
-        nothing = _uncertain(coarse.forward, a, quality)
-        return Correspondence(nothing, None, _score(coarse.support), coarse, None, unfixed, coarse.weighed)
+    """The warp has half the final size. Unless `options.dense`, it is sharp only around `rays_a`, with no line search."""
+    request = Request(
+        (a, b), options.quality, watch, effort, None if options.dense else rays_a, int(options.seed) % 2**63
+    )
+    found, is_promising = _searched(request, exhaustive)
+    found = _posed(request, _sharpened(request, found)) if is_promising else found.refused(request.rows)
+    found = with_second_opinion(request, found)
+    if found.motion is None or found.score < effort.least_score:
+        return found.refused(request.rows)
+    return _searched_along_lines(request, found) if options.dense else found
 
-    warp, motion = merged(coarse.passes, coarse.motion, watch), coarse.motion
+
+def _searched(request: Request, exhaustive: bool) -> tuple[Correspondence, bool]:
+    """The search's passes as one warp, without what is fixed to the camera; and whether to go on with it."""
+    watch = request.watch
+    with watch("fixed"):
+        candidates = EgoCandidates.between(*request.views)
+        unfixed = candidates.views if candidates else None
+    coarse = search.first_hypothesis(
+        *(unfixed or request.views), request.quality, watch, exhaustive, request.effort
+    )
+    found = Correspondence(
+        coarse.forward, coarse.motion, overlap_by(coarse.support), coarse, None, unfixed, coarse.weighed
+    )
+    if coarse.support < search.SOME_SUPPORT and coarse.confidence < HOPELESS:
+        return found, False
+    warp = merged(coarse.passes, coarse.motion, watch)
     if candidates:
         with watch("fixed"):
-            warp, unfixed = candidates.resolved(warp, motion or rough_pose(candidates.views[0], warp, None))
-    a, b = unfixed or (a, b)
-    if coarse.motion:
-        warp, motion = sharpened(a, b, warp, coarse.motion, watch, rays_a, effort)
-    with watch("pose"):
-        motion = final_pose(a, b, warp, motion, quality, seed)
-        if motion is None:
-            return Correspondence(
-                _uncertain(warp, a, quality), None, 0.0, coarse, None, unfixed, coarse.weighed
+            warp, unfixed = candidates.resolved(
+                warp, coarse.motion or rough_pose(candidates.views[0], warp, None)
             )
-        evidence = weigh(motion, coarse.passes, warp)
-        confidence = shipped_confidence()(evidence)
-        support = np.sqrt(coarse.support * search.support_of(warp, a, b, motion, INLIER_DEGREES[quality]))
-        # A pose that is right shows the same place, and a look-alike's support does not.
-        score = max(confidence, _score(float(support)) * confidence / (confidence + EVEN_CONFIDENCE))
-    return Correspondence(
-        warp, motion, score, coarse, confidence, unfixed, (*coarse.weighed, (motion, evidence))
+    return replace(found, warp=warp, unfixed=unfixed), True
+
+
+def _sharpened(request: Request, found: Correspondence) -> Correspondence:
+    if found.motion is None:
+        return found
+    a, b = found.unfixed or request.views
+    return replace(
+        found,
+        warp=sharpened(a, b, found.warp, found.motion, request.watch, request.rays_a, request.effort)[0],
     )
 
 
-def verified_step(a: View, b: View, first: Correspondence, watch: Stopwatch) -> Verified | None:
-    """None too if the first answer needs no second opinion, or these pictures cannot give one."""
-    views = first.unfixed or (a, b)
-    is_whole = all(view.coverage > MIN_COVERAGE and not view.is_blank for view in views)
-    if (
-        (first.confidence or 0) > IN_DOUBT
-        or first.status == "rotation_only"
-        or not (is_whole and a.backend.spec.layout_rows)
-    ):
-        return None
-    return verify_step(*views, first.motion, list(first.coarse.passes), watch)
+def _posed(request: Request, found: Correspondence) -> Correspondence:
+    """With the pose of its warp, and how far to trust it."""
+    (a, b), warp, coarse = found.unfixed or request.views, found.warp, found.coarse
+    with request.watch("pose"):
+        motion, matches = fit_pose(a, warp, found.motion, request.quality, request.seed)
+        if motion is None:
+            return replace(found.refused(request.rows), score=0.0)
+        confidence, evidence = confidence_in(motion, coarse.passes, warp)
+        support = np.sqrt(coarse.support * support_of(warp, a, b, motion, INLIER_DEGREES[request.quality]))
+    score, weighed = score_of(confidence, overlap_by(support)), (*coarse.weighed, (motion, evidence))
+    return Correspondence(warp, motion, score, coarse, confidence, found.unfixed, weighed, matches)
 
 
-def _second_answer(
-    a: View, b: View, first: Correspondence, watch: Stopwatch, rays_a: Array | None, effort: Effort
-) -> Correspondence:
-    """By a voted step, if that is likelier than the first."""
-    if not (verified := verified_step(a, b, first, watch)):
-        return first
-    agrees = any(pose is first.motion for pose, _ in verified.poses)
-    # A first pose that the step bears out has been polished on the pixels, which the others have not.
-    is_kept = agrees and (first.confidence or 0) > HOPELESS
-    chances = [
-        (pose_model()(evidence), pose)
-        for pose, evidence in verified.poses
-        if pose is first.motion or not is_kept
-    ]
-    confidence, motion = max(chances, key=lambda each: each[0])
-    score = max(confidence, verified.overlap * confidence / (confidence + EVEN_CONFIDENCE))
-    if motion is first.motion:
-        return replace(first, confidence=confidence, score=max(score, first.score))
-    if score < effort.least_score or (confidence < (first.confidence or 0) and not agrees):
-        return first
-    passes = [*first.coarse.passes, *verified.passes]
-    warp = sharpened(
-        *(first.unfixed or (a, b)),
-        merged(passes, motion, watch),
-        motion,
-        watch,
-        rays_a,
-        replace(effort, mends_pose=False),
-    )[0]
-    coarse = replace(search.best_of(passes, motion), confidence=confidence, runner_up=first.motion)
-    return replace(first, warp=warp, motion=motion, score=score, coarse=coarse, confidence=confidence)
+def _searched_along_lines(request: Request, found: Correspondence) -> Correspondence:
+    if not (found.motion and request.effort.line_search and request.quality == "standard"):
+        return found
+    a, b = found.unfixed or request.views
+    return replace(found, warp=searched_along_lines(a, b, found.warp, found.motion, request.watch))
+
+
+def with_polish(
+    a: View, b: View, found: Correspondence, lists: Sequence[Matches]
+) -> tuple[Correspondence, list[Matches]]:
+    """The pose and these matches, sharpened on the uploads' own pixels in one call."""
+    for_pose = [found.to_polish.matches] if found.to_polish else []
+    sharp = polished_together(*(found.unfixed or (a, b)), found.warp, [*lists, *for_pose])
+    if found.motion and found.to_polish:
+        found = replace(
+            found, motion=polished_pose(found.motion, found.to_polish, sharp.pop().rays_b), to_polish=None
+        )
+    return found, sharp
 
 
 @one_blas_thread()
@@ -174,28 +124,24 @@ def correspond(
     rays_a: Array | None = None,
     effort: Effort = FULL,
 ) -> Correspondence:
-    """Unless `options.dense`, the warp has half the size, is sharp only around `rays_a`, and has had no line search."""
-    rays_a = None if options.dense else rays_a
-    found = _first_answer(a, b, options, watch, exhaustive, rays_a, effort)
-    if effort.wide_baseline and options.quality == "standard":
-        found = _second_answer(a, b, found, watch, rays_a, effort)
-    if found.motion is None:
+    """As `find_correspondence`, with the pose polished, and a dense warp at its full size."""
+    found = find_correspondence(a, b, options, watch, exhaustive, rays_a, effort)
+    with watch("polish"):
+        found = with_polish(a, b, found, [])[0]
+    if not (options.dense and found.motion):
         return found
-    if found.score < effort.least_score:
-        return replace(found, warp=_uncertain(found.warp, a, options.quality), motion=None, confidence=None)
-    if not options.dense:
-        return found
-    (a, b), warp = found.unfixed or (a, b), found.warp
-    if effort.line_search and options.quality == "standard":
-        warp = searched_along_lines(a, b, warp, found.motion, watch)
-    with watch("sample"):
-        return replace(found, warp=at_full_size(a, b, warp, options.quality))
+    return replace(found, warp=at_full_size(*(found.unfixed or (a, b)), found.warp, options.quality))
 
 
 def reverse(a: View, b: View, found: Correspondence, quality: Quality, watch: Stopwatch) -> Warp:
-    """The warp from B to A."""
+    """The warp from B to A, by the same passes and the same refinement."""
+    (a, b), coarse = found.unfixed or (a, b), found.coarse
+    request = Request((b, a), quality, watch, FULL)
     if found.motion is None:
-        return _uncertain(found.coarse.backward or found.warp, b, quality)
-    a, b = found.unfixed or (a, b)
-    coarse = found.coarse.backward or search.attempt(b, a, (None, None), watch, with_motion=False).forward
-    return refine(b, a, coarse, found.motion.inverse() if found.coarse.motion else None, quality, watch)
+        return replace(found, warp=coarse.backward or found.warp).refused(request.rows).warp
+    passes = [each.reversed() for each in coarse.passes if each.back] or [
+        run_coarse_pass(b, a, (None, None), watch)
+    ]
+    motion = found.motion.inverse() if coarse.motion else None
+    back = Correspondence(merged(passes, motion, watch), motion, found.score, coarse)
+    return at_full_size(b, a, _searched_along_lines(request, _sharpened(request, back)).warp, quality)

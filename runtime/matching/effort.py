@@ -14,10 +14,11 @@ class Effort:
     tiles_for_pose: int = 2
     tiles_for_rest: int = 2
     tiles_magnified: int = 2
-    mends_pose: bool = True
+    mends_pose: bool = True  # accepted, and without effect
     least_score: float = 0.5
     wide_baseline: bool = False  # vote for a step when the search is in doubt
     line_search: bool = False  # look along the epipolar lines for what the aligner missed
+    walls: bool = True  # try the rotations that the walls' vanishing points allow
 
 
 FULL = Effort(wide_baseline=True, line_search=True)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sccm.geometry import rigid
-from sccm.geometry.inverse_depth import inverse_depth_of
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, degrees_between, ray_grid, rotate, turned
-from sccm.geometry.static_regions import ROWS, StaticRegions, find_static_regions
+from sccm.geometry.triangulation import inverse_depth_of
 from sccm.geometry.warp import Warp
 from sccm.runtime.matching.coarse_pass import masked
+from sccm.runtime.matching.static_regions import ROWS, StaticRegions, find_static_regions
 from sccm.runtime.matching.views import View
 
 SAME_TURN_DEGREES = 1.5

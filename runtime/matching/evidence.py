@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sccm.base.fitted import Evidence
 from sccm.geometry.pose import Motion, looseness
 from sccm.geometry.sphere import length, ray_grid, turned
 from sccm.geometry.warp import Warp
@@ -12,7 +13,8 @@ from sccm.runtime.matching.coarse_pass import CoarsePass, support_of
 from sccm.runtime.matching.weighted_matches import AGREE_DEGREES, DISAGREE_DEGREES, WeightedMatches
 from sccm.runtime.options import INLIER_DEGREES
 
-Evidence = dict[str, float]
+__all__ = ["NOTHING", "Evidence", "weigh", "worth_of"]
+
 TIGHT_DEGREES = 0.25
 NOTHING = 0.002  # a share of the corners that chance matches reach
 
@@ -78,11 +80,11 @@ def _in_favour(motion: Motion, matches: WeightedMatches) -> Evidence:
 
 
 def weigh(motion: Motion, passes: Sequence[CoarsePass], final: Warp | None = None) -> Evidence:
-    """From the passes run so far, and from the `final` warp once there is one."""
+    """From the passes run so far, and from the `final` warp once there is one. It runs no network."""
     matches = [(coarse_pass, part) for coarse_pass in passes for part in coarse_pass.aligned_matches()]
     best, against = _against(motion, [part for _, part in matches])
     (coarse_pass, supporting), (a, b) = matches[best], passes[0].views
-    unmatched = coarse_pass.align_forward()[1]
+    unmatched = coarse_pass.drawn[1]
     fitting, certain = (
         support_of(final, a, b, given, INLIER_DEGREES["standard"]) if final else 0 for given in (motion, None)
     )
@@ -92,7 +94,7 @@ def weigh(motion: Motion, passes: Sequence[CoarsePass], final: Warp | None = Non
         "unmatched_though_promised": unmatched.despite_coarse
         / (unmatched.despite_coarse + supporting.weights.sum() + NOTHING),
         "coarse_support": _log(support_of(coarse_pass.coarse, a, b, motion, DISAGREE_DEGREES)),
-        "symmetry": min(a.measure_symmetry(), b.measure_symmetry()),
+        "symmetry": min(a.half_turn_likeness, b.half_turn_likeness),
         "was_guided": any(coarse_pass.guided for coarse_pass in passes),
         "is_final": final is not None,
         "final_purity": fitting / (certain + NOTHING),

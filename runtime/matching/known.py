@@ -10,7 +10,7 @@ from sccm.runtime.matching.views import View
 from sccm.runtime.options import Quality
 from sccm.runtime.timing import Stopwatch
 
-FOR_DEPTH = Effort(tiles_magnified=0, mends_pose=False)
+FOR_DEPTH = Effort(tiles_magnified=0)
 
 
 def both_ways(a: View, b: View, motion: Motion, quality: Quality) -> tuple[Warp, Warp]:

@@ -1,15 +1,15 @@
 """Single matches: carried by the warp, searched for along their lines, then sharpened on the uploads' own pixels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from sccm.geometry.patches import sharpen
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array
-from sccm.geometry.stereo import rematched_points
 from sccm.geometry.warp import Warp
+from sccm.runtime.matching import stages
 from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.matching.views import View
-from sccm.runtime.parallel import map_for
 
 
 def carried(a: View, b: View, warp: Warp, rays_a: Array) -> Matches:
@@ -34,17 +34,22 @@ def _moved(b: View, matches: Matches, rays_b: Array, certainty: Array) -> Matche
 def searched(a: View, b: View, motion: Motion | None, matches: Matches) -> Matches:
     if not (motion and a.backend.spec.align_rows and matches.confidence.any()) or motion.translation is None:
         return matches
-    rays_b, certainty = rematched_points((a.line_grey, b.line_grey), *matches, motion, map_for(a.backend))
-    return _moved(b, matches, rays_b, certainty)
+    return _moved(
+        b, matches, *stages.search_points(a.backend, (a.kept_line_grey, b.kept_line_grey), matches, motion)
+    )
 
 
 def polished(a: View, b: View, warp: Warp, matches: Matches) -> Matches:
     if not matches.confidence.any():
         return matches
-    count = max(len(a.greys), len(b.greys))
-    levels = [
-        (a.greys[min(level, len(a.greys) - 1)], b.greys[min(level, len(b.greys) - 1)])
-        for level in range(count)
-    ]
-    rays_b = sharpen(levels, warp, matches.rays_a, matches.rays_b, map_for(a.backend))
+    graph = f"patches{max(len(a.greys), len(b.greys))}"
+    rays_b = stages.slide_patches(a.backend, graph, (a.canvases(graph), b.canvases(graph)), warp, matches)
     return _moved(b, matches, rays_b, matches.confidence)
+
+
+def polished_together(a: View, b: View, warp: Warp, lists: Sequence[Matches]) -> list[Matches]:
+    if not lists:
+        return []
+    joined = polished(a, b, warp, Matches(*map(np.concatenate, zip(*lists, strict=True))))
+    ends = np.cumsum([len(part.rays_a) for part in lists])[:-1]
+    return [Matches(*parts) for parts in zip(*(np.split(values, ends) for values in joined), strict=True)]

@@ -1,5 +1,6 @@
 """Drawing matches from a warp, in linear memory."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ class Matches(NamedTuple):
         return Matches(*(part[:count] for part in self))
 
 
+@functools.lru_cache(maxsize=8)
+def _spans(seed: int, count: int) -> Array:
+    """A cell's weight times its span ranks it as in a race of exponential clocks."""
+    return 1 / (np.random.default_rng(seed).standard_exponential(count, np.float32) + np.float32(1e-20))
+
+
 def sample_matches(
     warp: Warp, count: int, seed: int, sharpness: float = 1.0, preference: Array | None = None
 ) -> Matches:
@@ -31,15 +38,14 @@ def sample_matches(
     """
     step = max(1, warp.rows // MAX_ROWS)
     certainty = warp.certainty[::step, ::step]
-    rows, columns = np.nonzero(certainty >= MIN_CERTAINTY)
-    weights = certainty[rows, columns] ** sharpness * row_areas(warp.rows)[::step][rows]
+    weights = certainty**sharpness * (certainty >= MIN_CERTAINTY) * row_areas(warp.rows)[::step, None]
     if preference is not None:
-        weights *= resize(preference, *certainty.shape)[rows, columns]
-    arrival = np.random.default_rng(seed).standard_exponential(len(weights), np.float32) / weights
-    spare = min(len(arrival), count + count // 4 + 16)
-    drawn = np.argpartition(arrival, spare - 1)[:spare] if spare else np.zeros(0, int)
-    drawn = drawn[np.argsort(arrival[drawn], kind="stable")]
-    cells = rows[drawn] * step, columns[drawn] * step
+        weights *= resize(preference, *certainty.shape)
+    urgency = weights.ravel() * _spans(seed, weights.size)
+    spare = min(int(np.count_nonzero(urgency)), count + count // 4 + 16)
+    drawn = np.flatnonzero(urgency >= np.partition(urgency, -spare)[-spare]) if spare else np.zeros(0, int)
+    rows, columns = np.divmod(drawn[np.argsort(-urgency[drawn], kind="stable")][:spare], certainty.shape[1])
+    cells = rows * step, columns * step
     found = Matches(ray_grid(*warp.certainty.shape)[cells], warp.rays[cells], warp.certainty[cells])
     keep = np.ones(spare, bool)
     # Cells crowd together towards the poles; of two that close, the later goes.

@@ -11,25 +11,15 @@ from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, estimate_moti
 from sccm.geometry.sphere import Array
 from sccm.geometry.warp import Warp
 from sccm.geometry.zoom import MAX_ZOOM, MIN_ZOOM, zoom_factors
-from sccm.runtime.matching.coarse_pass import CoarsePass, masked, run_coarse_pass, support_of
-from sccm.runtime.matching.confidence import DOUBTFUL, RIGHT_DEGREES, shipped_confidence
+from sccm.runtime.matching.coarse_pass import CoarsePass, run_coarse_pass, support_of
+from sccm.runtime.matching.confidence import DOUBTFUL, RIGHT_DEGREES, confidence_in
 from sccm.runtime.matching.effort import FULL, Effort
-from sccm.runtime.matching.evidence import Evidence, weigh, worth_of
+from sccm.runtime.matching.evidence import Evidence, worth_of
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.weighted_matches import DISAGREE_DEGREES, WeightedMatches
+from sccm.runtime.options import Quality
 from sccm.runtime.timing import Stopwatch
-
-__all__ = [
-    "Hypothesis",
-    "HypothesisSearch",
-    "attempt",
-    "guided_passes",
-    "masked",
-    "near_field",
-    "search",
-    "support_of",
-]
 
 COARSE_POSE_DEGREES = 1.5
 POSE_DEGREES = 0.6
@@ -97,7 +87,7 @@ def attempt(
         )
 
 
-def _zoom_for(motion: Motion, rays_a: Array, rays_b: Array) -> float:
+def zoom_for(motion: Motion, rays_a: Array, rays_b: Array) -> float:
     """By how much to zoom each picture towards the other; 1 if these matches show too little parallax."""
     if motion.translation is None or not len(rays_a):
         return 1.0
@@ -113,18 +103,12 @@ def guided_pass(a: View, b: View, motion: Motion, zoom: float, watch: Stopwatch)
     return run_coarse_pass(a, b, (a.level, turn), watch, turn @ motion.translation, zoom)
 
 
-def near_field(a: View, b: View, warp: Warp, motion: Motion, watch: Stopwatch) -> Warp | None:
-    """A guided pass with the pictures zoomed; None if `warp` shows too little parallax for that to help."""
-    zoom = _zoom_for(motion, *sample_matches(warp, 400, seed=0)[:2])
-    return None if zoom == 1 else guided_pass(a, b, motion, zoom, watch).coarse
-
-
 def guided_passes(a: View, b: View, motion: Motion, watch: Stopwatch) -> list[CoarsePass]:
     """The passes to run when the pose is known: a guided one, and another for what is near, if anything is."""
     coarse_pass = guided_pass(a, b, motion, 1.0, watch)
     matches = coarse_pass.align_forward()[0]
     agree = matches.agreeing(motion) > 0
-    zoom = _zoom_for(motion, matches.rays_a[agree], matches.rays_b[agree])
+    zoom = zoom_for(motion, matches.rays_a[agree], matches.rays_b[agree])
     zoom = max(zoom, DOUBTFUL_ZOOM if matches.weights.sum() < WEAK else 1.0)
     return [coarse_pass] if zoom == 1 else [coarse_pass, guided_pass(a, b, motion, zoom, watch)]
 
@@ -138,7 +122,7 @@ class HypothesisSearch:
         self.confidence, self._weighed = 0.0, list[tuple[Motion, Evidence]]()
         # Walls meet at right angles, so their vanishing points leave four rotations.
         self._by_walls = list[Array]()
-        if a.axes is not None and b.axes is not None:
+        if effort.walls and a.axes is not None and b.axes is not None:
             self._by_walls = [b.axes.T @ rigid.yaw(90 * turn) @ a.axes for turn in range(4)]
 
     def _matches(self, without: Sequence[Motion] = ()) -> WeightedMatches:
@@ -165,11 +149,10 @@ class HypothesisSearch:
         with self.watch("search"):
             if not (motion := self._fit(WeightedMatches.joined(matches), rotations + self._by_walls)):
                 return None
-            weighed = [(pose, weigh(pose, self.passes)) for pose in (*self.poses, motion)]
-            chances = np.array([shipped_confidence()(evidence) for _, evidence in weighed])
-            self.poses = [weighed[at][0] for at in np.argsort(-chances)]
-            self.confidence = float(chances.max())
-            self._weighed += weighed
+            poses = [*self.poses, motion]
+            chances, evidence = zip(*(confidence_in(pose, self.passes) for pose in poses), strict=True)
+            self.poses, self.confidence = [poses[at] for at in np.argsort(np.negative(chances))], max(chances)
+            self._weighed += zip(poses, evidence, strict=True)
             return motion
 
     def _follow(self, motion: Motion, least_zoom: float) -> None:
@@ -177,11 +160,11 @@ class HypothesisSearch:
         with self.watch("search"):
             matches = self._matches()
             agree = matches.agreeing(motion) > 0
-            zoom = max(least_zoom, _zoom_for(motion, matches.rays_a[agree], matches.rays_b[agree]))
+            zoom = max(least_zoom, zoom_for(motion, matches.rays_a[agree], matches.rays_b[agree]))
         self.followed.append(motion)
         if (zoom > 1 and self.effort.near_field) or self.confidence < SETTLED:
             self.passes.append(guided_pass(self.a, self.b, motion, zoom, self.watch))
-            if found := self._add_pose(self.passes[-1].aligned_matches(), [motion.rotation]):
+            if found := self._add_pose([self.passes[-1].align_forward()[0]], [motion.rotation]):
                 self.followed.append(found)
 
     def _rival(self) -> Motion | None:
@@ -196,7 +179,7 @@ class HypothesisSearch:
 
     def explore(self, first: CoarsePass, rivals: int) -> None:
         self.passes.append(first)
-        motion = self._add_pose(first.aligned_matches(), [])
+        motion = self._add_pose([first.align_forward()[0]], [])
         if self.confidence < DOUBTFUL or motion is None:
             # Across a long baseline, often only the picture that sees a thing large finds it in the other.
             motion = self._add_pose([first.align_forward()[0], first.align_backward()], [])
@@ -242,8 +225,20 @@ def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True, effort: 
     for turns in _orientations(a, b, exhaustive):
         if best.support >= ENOUGH_SUPPORT or hypotheses.confidence > DOUBTFUL:
             break
-        coarse_pass = run_coarse_pass(a, b, turns, watch)
+        coarse_pass = run_coarse_pass(a, b, turns, watch, align=False)
         if support_of(coarse_pass.coarse, a, b) >= max(best.support / 2, SOME_SUPPORT):
             hypotheses.explore(coarse_pass, 0)
             best = hypotheses.best()
     return best
+
+
+def first_hypothesis(
+    a: View, b: View, quality: Quality, watch: Stopwatch, exhaustive: bool, effort: Effort
+) -> Hypothesis:
+    """By a search, or by one pass where the quality or the model allows no more."""
+    if a.is_blank or b.is_blank:
+        nothing = Warp.of_rotation(np.eye(3), 32, certainty=0)
+        return Hypothesis(nothing, nothing, None, 0)
+    if quality == "standard" and a.backend.spec.guided:
+        return search(a, b, watch, exhaustive, effort)
+    return attempt(a, b, (None, None), watch, with_motion=False)

@@ -1,20 +1,40 @@
-"""The network's three stages, with the resampling between them that stays outside the graphs."""
+"""The steps of a match that touch pixels. Each is one call of a graph, which does its own resampling."""
 
-import functools
+from collections.abc import Sequence
 
-import cv2
 import numpy as np
 
-from sccm.base.spec import ALIGN_MARGIN, Backend
-from sccm.geometry.guide import guide_of, sight_lines
+from sccm.base.spec import (
+    LINE_POINTS,
+    PATCH_POINTS,
+    SHARP_START_STRIDE,
+    START_STRIDE,
+    Backend,
+    Kept,
+)
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, quick_look, ray_grid, resize, shrink, unit
+from sccm.geometry.sphere import Array, resize, shrink
 from sccm.geometry.tiles import Tile
-from sccm.geometry.warp import Warp, enclose, enlarge
+from sccm.geometry.warp import Warp, slopes_of
+from sccm.runtime.calls import run_all
+from sccm.runtime.matching.sampling import Matches
 
-Features = list[Array]
-START_STRIDE = 8  # the aligner starts from a warp this smooth, so that B is laid over A without tears
-SHARP_START_STRIDE = 4  # its finer pass starts from its own result, whose edges are worth keeping
+Features = list[Kept]
+Both = tuple[Kept, Kept]  # of A and of B
+Canvases = tuple[list[int], list[Kept]]  # the rows of a view's grey pictures, and those pictures padded
+
+
+def _numbers(*values: object) -> list[Array]:
+    return [np.asarray([np.zeros(3) if value is None else value], np.float32) for value in values]
+
+
+def _of_warp(warp: Warp) -> list[Array]:
+    return [np.ascontiguousarray(part, np.float32)[None] for part in warp.parts]
+
+
+def _warps(outputs: list[Array]) -> list[Warp]:
+    pairs = zip(outputs[::2], outputs[1::2], strict=True)
+    return [Warp(*each) for parts in pairs for each in zip(*parts, strict=True)]
 
 
 def encode(backend: Backend, pixels: Array, rotation: Array | None = None) -> Features:
@@ -27,85 +47,76 @@ def match(backend: Backend, a: Features, b: Features, epipole: Array | None = No
 
     An `epipole` says that both were encoded in one orientation, and that X_b = X_a + epipole.
     """
-    inputs = {
-        f"{side}{index}": value
-        for side, features in (("a", a), ("b", b))
-        for index, value in enumerate(features)
-    }
-    if backend.spec.guided:
-        inputs["epipole"] = np.asarray([np.zeros(3) if epipole is None else epipole], np.float32)
-    return [Warp(rays, certainty) for rays, certainty in zip(*backend.run("match", inputs), strict=True)]
+    return _warps(run_all(backend, "match", [[*a, *b, *_numbers(epipole) * backend.spec.guided]])[0])
 
 
-def _guide(start: Array, cells: Array, motion: Motion, rows: int) -> Array:
-    """For rays at `START_STRIDE` of a picture that has `rows` from pole to pole."""
-    return guide_of(start, *sight_lines(cells, motion), np.pi * START_STRIDE / rows)
-
-
-def _aligned(backend: Backend, a: Array, b: Array, start: Array, prior: Array, guide: Array | None) -> Warp:
-    """One run of the aligner on a piece of A and a ray for each of its pixels. The result is half that size."""
-    inputs = {"a": a[None], "laid_over": quick_look(b, start)[None], "prior": prior[None, :, :, None]}
-    if guide is not None:
-        inputs["guide"] = guide[None]
-    flow, certainty = (output[0] for output in backend.run(f"align{len(a)}", inputs))
-    rays = cv2.remap(
-        start, flow + _centres(*flow.shape[:2]), None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+def match_and_align(
+    backend: Backend, pictures: tuple[Array, Array], a: Features, b: Features, epipole: Array | None
+) -> list[Warp]:
+    """Those of `match`, and the first of them aligned on the pictures that were encoded."""
+    return _warps(
+        run_all(backend, "coarse", [[*(it[None] for it in pictures), *a, *b, *_numbers(epipole)]])[0]
     )
-    return Warp(unit(rays), certainty)
 
 
-@functools.cache
-def _centres(rows: int, columns: int) -> Array:
-    return np.ascontiguousarray(2 * np.indices((rows, columns), np.float32)[::-1].transpose(1, 2, 0) + 0.5)
+def refine(backend: Backend, a: Array, b: Array, warp: Warp, rows: int) -> Warp:
+    """A warp aligned on pictures of `rows`. The result has half as many."""
+    start = warp.resized(rows // (SHARP_START_STRIDE if rows > backend.spec.rows else START_STRIDE))
+    pictures = (resize(picture, rows)[None] for picture in (a, b))
+    return _warps(run_all(backend, f"refine{rows}", [[*pictures, *_of_warp(start)]])[0])[0]
 
 
-def align(
-    backend: Backend,
-    a: Array,
-    b: Array,
-    warp: Warp,
-    rows: int,
-    full_size: bool = True,
-    motion: Motion | None = None,
-    cells: Array | None = None,
-) -> Warp:
-    """Refine a warp on pictures of `rows`. The result has that many rows, or half as many.
-
-    A `motion` guides the search. If `a` is a resampled panorama, `cells` are its rays at `START_STRIDE`.
-    """
-    margin, coarse = ALIGN_MARGIN, warp.resized(rows // START_STRIDE)
-    stride = SHARP_START_STRIDE if rows > backend.spec.rows else START_STRIDE
-    start = enlarge(warp.resized(rows // stride).rays, stride, margin // stride)
-
-    def continued(values: Array) -> Array:
-        return enclose(values, margin // START_STRIDE)[1:-1]
-
-    guide = None
-    if motion and backend.spec.guided_align:
-        cells = ray_grid(coarse.rows, 2 * coarse.rows) if cells is None else cells
-        guide = _guide(continued(coarse.rays), continued(cells), motion, rows)
-    picture = cv2.copyMakeBorder(resize(a, rows), 0, 0, margin, margin, cv2.BORDER_WRAP)
-    wide = _aligned(backend, picture, resize(b, rows), start, continued(coarse.certainty), guide)
-    found = Warp(*(part[:, margin // 2 : -margin // 2].copy() for part in (wide.rays, wide.certainty)))
-    return found.resized(rows) if full_size else found
+def align_tiles(
+    backend: Backend, pictures: Both, tiles: Sequence[Tile], start: Warp, motion: Motion
+) -> list[Warp]:
+    """Each result has a cell for every second pixel of its tile."""
+    shared, pose = [*pictures, *_of_warp(start)], _numbers(motion.rotation, motion.translation)
+    calls = [[*shared, *_numbers((tile.rows, tile.top, tile.left)), *pose] for tile in tiles]
+    return [_warps(outputs)[0] for outputs in run_all(backend, "tile", calls)]
 
 
-def align_tile(
-    backend: Backend, tile: Tile, a: Array, b: Array, start: Warp, motion: Motion | None = None
-) -> Warp:
-    """Refine a warp on the pixels `a` of one tile. The result has a cell for every second of them."""
-    cells = tile.rays(SHARP_START_STRIDE)
-    sharp, certainty = start.at(cells)
-    shape = tile.height // START_STRIDE, tile.width // START_STRIDE
-    guide = None
-    if motion and backend.spec.guided_align:
-        guide = _guide(unit(resize(sharp, *shape)), unit(resize(cells, *shape)), motion, len(b))
-    return _aligned(backend, a, b, resize(sharp, tile.height, tile.width), resize(certainty, *shape), guide)
+def search_lines(backend: Backend, greys: Both, warp: Warp, motion: Motion, wanted: Array) -> Warp:
+    """The warp, mended along its epipolar lines around the features in its `wanted` cells."""
+    call = [
+        *greys,
+        *_of_warp(warp),
+        wanted.view(np.uint8)[None],
+        *_numbers(motion.rotation, motion.translation),
+    ]
+    return _warps(run_all(backend, "lines", [call])[0])[0]
+
+
+def _in_calls_of(
+    size: int, backend: Backend, graph: str, lists: Sequence[Array], before: list[Kept], after: list[Kept]
+) -> list[Array]:
+    """Runs a graph over lists of any length. The last call is filled up with repeats."""
+    count, calls = len(lists[0]), -(-len(lists[0]) // size)
+    filled = (np.resize(part.astype(np.float32), (calls, 1, size, *part.shape[1:])) for part in lists)
+    found = run_all(backend, graph, [[*before, *parts, *after] for parts in zip(*filled, strict=True)])
+    return [np.hstack(parts)[0, :count] for parts in zip(*found, strict=True)]
+
+
+def search_points(backend: Backend, greys: Both, matches: Matches, motion: Motion) -> list[Array]:
+    """New `rays_b` and their certainty, each from a search along its epipolar line."""
+    pose = _numbers(motion.rotation, motion.translation)
+    return _in_calls_of(LINE_POINTS, backend, "points", matches, [*greys], pose)
+
+
+def slide_patches(
+    backend: Backend, graph: str, sides: tuple[Canvases, Canvases], warp: Warp, matches: Matches
+) -> Array:
+    """Sharper `rays_b`. Those that find no fit stay."""
+    rows, greys = (
+        [each for level in zip(*both, strict=True) for each in level] for both in zip(*sides, strict=True)
+    )
+    lists = matches.rays_a, matches.rays_b, slopes_of(warp, matches.rays_a)[1]
+    rays, found = _in_calls_of(PATCH_POINTS, backend, graph, lists, [], [*_numbers(rows), *greys])
+    return np.where(found[:, None] > 0.5, rays, matches.rays_b)
 
 
 def single_pass(backend: Backend, a: Array, b: Array, full_size: bool = True) -> Warp:
     """Every stage once on the pictures as they are, with no search and no guidance."""
     warp, levels = match(backend, encode(backend, a), encode(backend, b))[0], backend.spec.align_rows
     for rows in levels:
-        warp = align(backend, a, b, warp, rows, full_size and rows == levels[-1])
-    return warp
+        warp = refine(backend, a, b, warp, rows)
+    return warp.resized(levels[-1]) if levels and full_size else warp

@@ -1,32 +1,37 @@
 """A panorama with what has been computed from it, so that nothing is computed twice."""
 
+from collections.abc import Sequence
+
 import cv2
 import numpy as np
 
 from sccm.base.lazy import lazy
-from sccm.base.spec import Backend
+from sccm.base.spec import PATCH_ROWS, Backend, Kept
 from sccm.geometry import rigid
 from sccm.geometry.corners import cornerness
 from sccm.geometry.sphere import Array, resize, row_areas, share_of, unit
 from sccm.geometry.tiles import GRID_ROWS
 from sccm.geometry.verticals import down_of, edge_normals, heading_of
 from sccm.geometry.zoom import Lens
+from sccm.runtime.calls import keep, run_all
 from sccm.runtime.matching import stages
 from sccm.runtime.reading.panorama import Panorama
 
 MIN_LEAN_DEGREES = 6  # a smaller lean is not worth the blur of resampling
 ONE_STEP_ROWS = 1200
 SMALL_SHARE = 0.06  # of the sphere: masking less is not worth encoding the picture again
+Shown = tuple[Array, stages.Features]
 
 
 class View:
     def __init__(self, backend: Backend, panorama: Panorama, like: "View | None" = None) -> None:
         """It takes its lean and its features from a view that it is `like`."""
-        self.backend, self.panorama, self._like = backend, panorama, like
-        self._shown: dict[bool, tuple[Array, stages.Features]] = {}
+        self.backend, self.panorama = backend, panorama
+        self._like: View | None = like and (like._like or like)
+        self._shown: dict[bool, Shown] = {}  # by whether the lens is plain
         self._valid: dict[int, Array] = {}
         self._sizes: dict[int, Array] = {}
-        self._symmetry: float | None = None
+        self._canvases: dict[str, stages.Canvases] = {}
 
     def pixels(self, rows: int) -> Array:
         if rows not in self._sizes:
@@ -105,19 +110,48 @@ class View:
         grey = sharpest if sharpest.ndim == 2 else cv2.cvtColor(sharpest, cv2.COLOR_RGB2GRAY)
         return [resize(grey, len(grey) // 2), grey] if len(grey) > ONE_STEP_ROWS else [grey]
 
+    def _kept_planes(self, picture: Array) -> Kept:
+        return keep(
+            self.backend, np.stack(cv2.split(cv2.copyMakeBorder(picture, 0, 0, 1, 1, cv2.BORDER_WRAP)))
+        )
+
     @lazy
-    def line_grey(self) -> Array:
+    def kept_picture(self) -> Kept:
+        """What tiles are cut from."""
+        return self._kept_planes(self.pixels(self.backend.spec.picture_rows))
+
+    @lazy
+    def kept_blurred(self) -> Kept:
+        """What lenses show at half the size."""
+        return self._kept_planes(cv2.GaussianBlur(self.pixels(self.backend.spec.picture_rows), (3, 3), 0.6))
+
+    @lazy
+    def kept_line_grey(self) -> Kept:
         """What the line search compares. It is unmasked if it can be, since a mask's rim would pass for an edge."""
-        return resize(self.greys[-1], self.backend.spec.picture_rows).astype(np.float32)
+        return keep(self.backend, resize(self.greys[-1], self.backend.spec.picture_rows))
 
-    def measure_symmetry(self) -> float:
-        """How much its corners resemble those half a turn away, as in a corridor. From -1 to 1. It may encode."""
-        if self._symmetry is None:
-            self._symmetry = self._likeness_of_halves()
-        return self._symmetry
+    def canvases(self, graph: str) -> stages.Canvases:
+        """For a graph that slides patches: each grey continued across the seam, and padded to that graph's size."""
+        if graph not in self._canvases:
+            rows, kept = list[int](), list[Kept]()
+            for grey, most in zip((self.greys[0], self.greys[-1]), PATCH_ROWS[graph], strict=False):
+                rows.append(count := min(len(grey), most))
+                canvas = np.zeros((most, 2 * most + 2), np.uint8)
+                canvas[:count, : 2 * count + 2] = cv2.copyMakeBorder(
+                    resize(grey, count), 0, 0, 1, 1, cv2.BORDER_WRAP
+                )
+                kept.append(keep(self.backend, canvas))
+            self._canvases[graph] = rows, kept
+        return self._canvases[graph]
 
-    def _likeness_of_halves(self) -> float:
-        found = self.features(vars(self).get("level"))[0][0]
+    @lazy
+    def half_turn_likeness(self) -> float:
+        """How much its corners resemble those half a turn away, as in a corridor. From -1 to 1.
+
+        It is read from the features of the view's first coarse pass.
+        """
+        shown = (self._like or self)._shown
+        found = np.asarray(shown[min(shown)][1][0])[0]
         rows = round((len(found) / 2) ** 0.5)
         found = found.reshape(rows, 2 * rows, -1)
         found = unit(found - found.mean(1, keepdims=True))
@@ -140,18 +174,50 @@ class View:
             self._valid[rows] = cells.view(bool)
         return self._valid[rows]
 
-    def through(self, lens: Lens) -> tuple[Array, stages.Features]:
-        """The picture as the network is shown it, and its features. Those that other pairs will ask for are kept."""
-        lasting = lens.is_plain or (lens.zoom == 1 and lens.turn is self.__dict__.get("level"))
-        if lasting and self._like:
-            return self._like.through(lens)
-        if lasting and lens.is_plain in self._shown:
-            return self._shown[lens.is_plain]
-        rows = self.backend.spec.rows
-        picture = self.pixels(rows) if lens.is_plain else lens.show(self.panorama.pixels, rows)
-        shown = picture, stages.encode(self.backend, picture)
-        return self._shown.setdefault(lens.is_plain, shown) if lasting else shown
+    def _lasts(self, lens: Lens) -> bool:
+        """Whether other pairs will ask for it too."""
+        return lens.is_plain or (lens.zoom == 1 and lens.turn is self.__dict__.get("level"))
 
-    def features(self, turn: Array | None) -> stages.Features:
+    def features(self, turn: Array | None) -> list[Array]:
         """Encoded after `turn`."""
-        return self.through(Lens(np.eye(3) if turn is None else turn, np.zeros(3)))[1]
+        return [
+            *map(np.asarray, shown([(self, Lens(np.eye(3) if turn is None else turn, np.zeros(3)))])[0][1])
+        ]
+
+
+def _encoded(sides: Sequence[tuple[View, Lens]]) -> list[Shown]:
+    backend = sides[0][0].backend
+    spec = backend.spec
+    if spec.guided and all(len(view.panorama.pixels) > spec.rows for view, _ in sides):
+        # A plain lens looks between four pixels, which is their mean.
+        calls = [
+            [view.kept_picture if lens.is_plain else view.kept_blurred, lens.affine()[None]]
+            for view, lens in sides
+        ]
+        return [(picture[0], features) for picture, *features in run_all(backend, "view", calls)]
+    pictures = [
+        view.pixels(spec.rows) if lens.is_plain else lens.show(view.panorama.pixels, spec.rows)
+        for view, lens in sides
+    ]
+    return list(
+        zip(pictures, run_all(backend, "encode", [[picture[None]] for picture in pictures]), strict=True)
+    )
+
+
+def shown(sides: Sequence[tuple[View, Lens]]) -> list[Shown]:
+    """Each picture as the network is shown it, and its features. They are encoded together."""
+    lasting = [view._lasts(lens) for view, lens in sides]
+    sides = [
+        ((view._like or view) if lasts else view, lens)
+        for (view, lens), lasts in zip(sides, lasting, strict=True)
+    ]
+    found = {
+        at: view._shown[lens.is_plain]
+        for at, (view, lens) in enumerate(sides)
+        if lasting[at] and lens.is_plain in view._shown
+    }
+    if missing := [at for at in range(len(sides)) if at not in found]:
+        for at, each in zip(missing, _encoded([sides[at] for at in missing]), strict=True):
+            view, lens = sides[at]
+            found[at] = view._shown.setdefault(lens.is_plain, each) if lasting[at] else each
+    return [found[at] for at in range(len(sides))]

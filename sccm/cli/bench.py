@@ -1,4 +1,4 @@
-"""bench speed, priors, flops, placing, homes, load, jobs and paper."""
+"""bench speed, passes, priors, flops, placing, homes, load, jobs and paper."""
 
 import json
 import tempfile
@@ -21,6 +21,19 @@ def speed(model: Model = None, repeats: Repeats = 9) -> None:
     from sccm.benchmarks.speed import measure_all
 
     print(markdown("Milliseconds", measure_all(model, repeats)))
+
+
+@app.command()
+def passes(
+    folders: Annotated[list[Path], Argument(help="Folders of rendered scenes, one for each kind.")],
+    pairs: Annotated[int, Option(min=2, help="Pairs to score in each folder.")] = 16,
+    model: Model = None,
+) -> None:
+    """Score the pipeline with each of its passes off."""
+    from sccm.benchmarks.passes import measure
+    from sccm.models import open_model
+
+    print(markdown("Passes", measure(open_model(model, threads=1)[1], folders, pairs)))
 
 
 @app.command()

@@ -1,11 +1,13 @@
 """train, average, calibrate, evaluate and its comparisons, and import."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated, Any, Literal, cast
 
 import typer
 from typer import Argument, Option
 
+from sccm.base.errors import InputError
 from sccm.base.progress import say
 from sccm.cli.options import BackendName, Dinov2, Model
 
@@ -49,7 +51,8 @@ def average(
 @app.command()
 def calibrate(
     folders: Annotated[list[Path], Argument(help="Folders of scenes that the model was not trained on.")],
-    out: Annotated[Path, Option("--out", "-o", help="The .json to write; see docs/training.md.")],
+    into: Annotated[Path | None, Option(help="The checkpoint to fit to, and to store the result in.")] = None,
+    out: Annotated[Path | None, Option("--out", "-o", help="A .json to write the result to.")] = None,
     pairs: Annotated[
         list[int] | None,
         Option(min=2, help="Pairs to match in each folder (400); repeat it to give each its own."),
@@ -64,17 +67,25 @@ def calibrate(
     ] = "search",
 ) -> None:
     """Fit pose_confidence to a model."""
+    from sccm.model.checkpoint import Checkpoint
     from sccm.models import open_for_evaluation
     from sccm.trainer import calibration, step_calibration
 
-    running, counts = open_for_evaluation(model, backend), pairs or [400]
+    if not (into or out):
+        raise InputError("Give the checkpoint as --into, or a .json as --out.")
+    checkpoint = Checkpoint.read(into) if into else None
+    running, counts = open_for_evaluation(model or into, backend), pairs or [400]
     fits = {
         "search": lambda: calibration.calibrate(running, folders, counts),
         "steps": lambda: step_calibration.calibrate_steps(running, folders),
         "poses": lambda: step_calibration.calibrate_poses(running, folders, counts),
         "upright": lambda: step_calibration.calibrate_upright(running, folders, sum(counts)),
     }
-    fits[part]().write(out)
+    fitted = fits[part]()
+    if out:
+        fitted.write(out)
+    if into and checkpoint:
+        dataclasses.replace(checkpoint, fitted=checkpoint.fitted | {part: fitted.to_json()}).write(into)
 
 
 @app.command()
@@ -108,13 +119,14 @@ def evaluate(
     dinov2: Dinov2 = None,
 ) -> None:
     """Score a model on posed panoramas, by their depth or their tie points."""
-    from sccm.models import open_for_evaluation
+    from sccm.models import for_one_pass, open_for_evaluation, served
     from sccm.trainer.evaluation import report, run
 
     protocol = run.Protocol(
         cast(Any, quality), pairs, overlap, tuple(tilt or ()), unrelated, stages, input_rows, score_rows
     )
-    running = open_for_evaluation(model, "torch" if stages else backend, unit_lac, displacement_gain)
+    graphs = for_one_pass if quality == "plain" else served
+    running = open_for_evaluation(model, "torch" if stages else backend, unit_lac, displacement_gain, graphs)
     results = run.evaluate(running, folder, protocol)
     print(report.table(results))
     if out:

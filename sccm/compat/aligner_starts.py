@@ -5,15 +5,16 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
+from sccm.compat.layer import layer_at
+from sccm.compat.matching import triangulate
 from sccm.geometry import rigid, sphere
 from sccm.geometry.corners import cornerness
 from sccm.geometry.depth import FAR, depth_along, reproject
-from sccm.geometry.guide import sight_lines
-from sccm.geometry.layer import layer_at
-from sccm.geometry.planes import planar_warp, triangulate
+from sccm.geometry.planes import planar_warp
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, look, ray_grid
 from sccm.geometry.warp import Warp
+from sccm.runtime.host.guide import sight_lines
 from sccm.trainer.augment import Shot
 from sccm.trainer.batches import Example
 from sccm.trainer.config import AugmentConfig

@@ -32,10 +32,16 @@ def _parsed(renames: str) -> dict[str, str]:
     return {old: new for old, _, new in (entry.partition("=") for entry in renames.split())}
 
 
-def _alias(new: str) -> Any:
+def _alias(old: str, new: str) -> Any:
     module, _, function = new.rpartition(":")
     if module:
-        return lambda *given, **named: getattr(importlib.import_module(module), function)(*given, **named)
+
+        def moved(*given: Any, **named: Any) -> Any:
+            return getattr(importlib.import_module(module), function.removesuffix("()") or old)(
+                *given, **named
+            )
+
+        return property(moved) if new.endswith("()") else moved
     if new.endswith("()"):
         return property(operator.methodcaller(new[:-2]))
     return property(operator.attrgetter(new), lambda self, value: setattr(self, new, value))
@@ -56,7 +62,9 @@ def _restore_members(module: ModuleType, name: str, renames: Renames) -> None:
             setattr(
                 found,
                 old,
-                method if inspect.isfunction(method) or isinstance(method, staticmethod) else _alias(new),
+                method
+                if inspect.isfunction(method) or isinstance(method, staticmethod)
+                else _alias(old, new),
             )
         if "__init__" in vars(found):
             _restore_members(module, f"{name}.__init__", renames)

@@ -25,6 +25,7 @@ from sccm.sfm.view_graph import GraphEdge, ViewGraph
 from sccm.sfm.workspace import Workspace
 
 RELEASED_WEIGHTS = (
+    "a215cda2ab747122dd5566d6448551b340d7b9d836de3205949ec9296b24e9b7",
     "ca60fc5efeda219d3429490c39ee00e02aa220c5e76770f4176fdeceea21d348",
     "2d6465dff7521c7023e6b93f9c994b924d6d3a9adfe095424336c4d0d481dd25",
 )

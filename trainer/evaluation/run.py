@@ -95,7 +95,7 @@ def _stage_warps(backend: Any, a: Panorama, b: Panorama) -> dict[str, Warp]:
     warp = stages.match(backend, *features)[0] if backend.spec.align_rows else None
     for rows in backend.spec.align_rows:
         assert warp is not None
-        warp = warps[f"aligner {rows}"] = stages.align(backend, a.pixels, b.pixels, warp, rows)
+        warp = warps[f"aligner {rows}"] = stages.refine(backend, a.pixels, b.pixels, warp, rows).resized(rows)
     return warps
 
 

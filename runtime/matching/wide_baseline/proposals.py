@@ -1,24 +1,22 @@
 """The likely poses of two upright views at one height, each with its chance."""
 
-import functools
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
+from sccm.base.spec import ModelSpec
 from sccm.geometry import rigid
 from sccm.geometry.layout import Layout
 from sccm.geometry.pose import Motion
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import unit
-from sccm.runtime.matching.confidence import ConfidenceModel
+from sccm.runtime.calls import fitted
 from sccm.runtime.matching.evidence import Evidence
 from sccm.runtime.matching.wide_baseline.evidence import weigh_steps
 from sccm.runtime.matching.wide_baseline.rooms import RoomView
 from sccm.runtime.matching.wide_baseline.voting import Hints, match_cells, vote
 
-STEP_MODEL = Path(__file__).with_name("steps.json")
 RIGHT_DEGREES = 12.0  # of a step that counts as right, in both bearings
 
 
@@ -68,15 +66,12 @@ def weighed_steps(a: RoomView, b: RoomView, hints: Hints = (None, None)) -> list
     return list(zip(found, weigh_steps(a, b, matches, steps), strict=True))
 
 
-@functools.cache
-def _step_model() -> ConfidenceModel:
-    return ConfidenceModel.read(STEP_MODEL)
-
-
-def propose_steps(a: RoomView, b: RoomView, hints: Hints = (None, None)) -> list[Step]:
-    """The likeliest first."""
+def propose_steps(
+    a: RoomView, b: RoomView, hints: Hints = (None, None), spec: ModelSpec | None = None
+) -> list[Step]:
+    """The likeliest first. `spec` is of the model that described the rooms."""
+    model = fitted(spec, "steps")
     steps = (
-        Step(step.turn, step.shift, _step_model().log_odds(evidence))
-        for step, evidence in weighed_steps(a, b, hints)
+        Step(step.turn, step.shift, model.log_odds(evidence)) for step, evidence in weighed_steps(a, b, hints)
     )
     return sorted(steps, key=lambda step: -step.log_odds)

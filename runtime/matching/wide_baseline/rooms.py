@@ -12,6 +12,7 @@ from sccm.geometry import cylinder, rigid
 from sccm.geometry.layout import Layout
 from sccm.geometry.sphere import Array, quick_look, resize, shrink, unit
 from sccm.geometry.verticals import edge_normals, heading_of
+from sccm.runtime.calls import run_all
 from sccm.runtime.reading.panorama import Panorama
 
 SHARP_ROWS = 1024
@@ -100,14 +101,16 @@ def describe_cells(backend: Backend, panorama: Panorama, level: Array) -> Cells:
     sharp = _upright(_sharpest(panorama), SHARP_ROWS, level)
     parts = []
     shape = (len(RAYS), cylinder.STRIP_CELLS)
-    for count, longitude in _STRIPS:
-        strip = cylinder.unroll(sharp, count, longitude, cylinder.STRIP_SHAPE)
+    strips = [cylinder.unroll(sharp, count, longitude, cylinder.STRIP_SHAPE) for count, longitude in _STRIPS]
+    for strip, (described,) in zip(
+        strips, run_all(backend, "describe", [[it[None]] for it in strips]), strict=True
+    ):
         inner = np.ascontiguousarray(strip[:, cylinder.MARGIN : -cylinder.MARGIN])
         grey = np.sqrt(
             cv2.cvtColor(resize(inner, 4 * shape[0], 4 * shape[1]), cv2.COLOR_RGB2GRAY), dtype="f4"
         )
         texture = cv2.blur(resize(np.abs(cv2.Laplacian(grey, cv2.CV_32F)), *shape), (2, 2)) + 1e-3
-        parts.append((backend.run("describe", {"strip": strip[None]})[0][0], resize(inner, *shape), texture))
+        parts.append((described[0], resize(inner, *shape), texture))
     descriptors, colours, texture = (np.hstack(part) for part in zip(*parts, strict=True))
     texture = texture * panorama.covers(RAYS @ level.astype(np.float32))
     return Cells(descriptors.reshape(len(WAYS), -1), colours.reshape(-1, 3), texture.ravel())

@@ -1,15 +1,13 @@
 """For one pair whose first search is in doubt: the voted step, checked and sharpened by guided passes."""
 
-import functools
 import math
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, refine_motion
+from sccm.runtime.calls import fitted
 from sccm.runtime.matching.coarse_pass import CoarsePass
-from sccm.runtime.matching.confidence import ConfidenceModel, shipped_confidence
 from sccm.runtime.matching.evidence import NOTHING, Evidence, weigh, worth_of
 from sccm.runtime.matching.search import guided_pass
 from sccm.runtime.matching.views import View
@@ -19,7 +17,6 @@ from sccm.runtime.matching.wide_baseline.rooms import describe_room
 from sccm.runtime.parallel import map_for
 from sccm.runtime.timing import Stopwatch
 
-POSE_MODEL = Path(__file__).with_name("poses.json")
 HOPELESS_LOG_ODDS = -2.5
 ZOOMS = (1.5, 2.5)
 _DENSE_EVIDENCE = ("support", "purity", "looseness", "tightness", "symmetry", "rival", "regions_of_rivals")
@@ -32,11 +29,6 @@ class Verified(NamedTuple):
     # The voted one, that one refined, and the first search's if it agrees.
     poses: list[tuple[Motion, Evidence]]
     overlap: float  # the chance that the step is roughly right
-
-
-@functools.cache
-def pose_model() -> ConfidenceModel:
-    return ConfidenceModel.read(POSE_MODEL)
 
 
 def discounted(evidence: Evidence) -> Evidence:
@@ -58,7 +50,7 @@ def verify_step(
         )
         steps = [
             (step, step.motion(rooms[0].layout, rooms[1].layout))
-            for step in propose_steps(rooms[0], rooms[1])
+            for step in propose_steps(rooms[0], rooms[1], spec=a.backend.spec)
         ]
     if (
         not steps
@@ -90,16 +82,14 @@ def verify_step(
         poses += [first] if first and agrees(voted) else []
 
         # A first search that is in doubt although it matched much has met look-alikes, which sway the votes too.
-        first_support = math.log(
-            max(each.align_forward()[0].weights.sum() for each in passes or guided) + 0.01
-        )
+        first_support = math.log(max(each.drawn[0].weights.sum() for each in passes or guided) + 0.01)
 
         def evidence(pose: Motion) -> Evidence:
             dense = weigh(pose, [*passes, *guided])
             others = [degrees_apart(pose, other) for other in poses if other is not pose]
             return {name: dense[name] for name in _DENSE_EVIDENCE} | {
                 "first_support": first_support,
-                "dense": shipped_confidence().log_odds(dense),
+                "dense": fitted(a.backend.spec, "search").log_odds(dense),
                 "step": float(np.clip(step.log_odds, -4, 6)),
                 "rival_step": max([*rivals, -6]),
                 "baseline": math.log(abs(step.shift) + 0.2),

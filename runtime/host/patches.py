@@ -8,17 +8,15 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from sccm.geometry.sphere import Array, Map, cross, to_rays, to_uv, unit
-from sccm.geometry.warp import Warp
+from sccm.geometry.sphere import Array, cross, to_rays, to_uv
+from sccm.geometry.warp import tangents_of
 
 RADIUS, STEPS = 4, 4
 SPREAD = 2.2  # pixels. The middle counts most, since a patch often reaches over a depth edge.
-SHAPE_DEGREES = 1.0  # the warp's slopes are taken this far to each side
 MIN_CORRELATION = 0.7
 STIFFNESS = 0.05  # along an edge a patch could slide anywhere, so it is held to its start
 MAX_SLIDE = 3.5  # patch pixels
 MAX_SINE = 0.97  # nearer to a pole, the chart is not affine across a patch
-CHUNK = 2000
 _SIDE = 2 * RADIUS + 1
 _BELL = cv2.getGaussianKernel(_SIDE, SPREAD, cv2.CV_32F)
 _WINDOW = np.sqrt(np.outer(_BELL, _BELL)).ravel()
@@ -77,21 +75,8 @@ def _slid(a: _Place, b: _Place) -> tuple[Array, Array]:
     return slide, np.einsum("ni,ni->n", template, seen)
 
 
-def tangents_of(rays: Array) -> Array:
-    """(N, 2, 3): east and south."""
-    east = unit(cross(np.array([0, 1, 1e-6], np.float32), rays))
-    return np.stack([east, cross(rays, east)], 1)
-
-
-def slopes_of(warp: Warp, rays_a: Array) -> tuple[Array, Array]:
-    """A's tangents, and how the ray in B changes along each."""
-    sides_a, reach = tangents_of(rays_a), np.float32(np.radians(SHAPE_DEGREES))
-    ahead, behind = warp.at(np.stack([rays_a[:, None] + side * reach * sides_a for side in (1, -1)]))[0]
-    return sides_a, (ahead - behind) / (2 * reach)
-
-
-def _sharpened(levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, rays_b: Array) -> Array:
-    sides_a, sides_b = slopes_of(warp, rays_a)
+def sharpened(levels: list[tuple[Array, Array]], sides_b: Array, rays_a: Array, rays_b: Array) -> Array:
+    sides_a = tangents_of(rays_a)
     growth = np.sqrt(np.linalg.norm(cross(sides_b[:, 0], sides_b[:, 1]), axis=-1)).clip(0.3, 3)
     usable = np.maximum(np.abs(rays_a[:, 1]), np.abs(rays_b[:, 1])) < MAX_SINE
     for grey_a, grey_b in levels:
@@ -103,13 +88,3 @@ def _sharpened(levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, ray
         kept = usable & (correlation > MIN_CORRELATION) & (np.abs(slide).max(1) < MAX_SLIDE)
         rays_b = np.where(kept[:, None], found, rays_b).astype(np.float32)
     return rays_b
-
-
-def sharpen(
-    levels: list[tuple[Array, Array]], warp: Warp, rays_a: Array, rays_b: Array, each: Map = map
-) -> Array:
-    """Better (N, 3) `rays_b`, from pairs of grey panoramas of rising size. Those that find no fit stay."""
-    size = min(CHUNK, max(CHUNK // 8, -(-len(rays_a) // 2)))  # two halves can run at once
-    chunks = (np.s_[start : start + size] for start in range(0, len(rays_a), size))
-    found = each(lambda part: _sharpened(levels, warp, rays_a[part], rays_b[part]), chunks)
-    return np.concatenate([rays_b[:0], *found])

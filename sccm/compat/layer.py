@@ -6,7 +6,8 @@ depth is a start that does not.
 
 import numpy as np
 
-from sccm.geometry.planes import MIN_GAIN, triangulate
+from sccm.compat.matching import triangulate
+from sccm.geometry.planes import MIN_GAIN
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, unit
 from sccm.geometry.warp import Warp

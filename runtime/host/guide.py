@@ -1,26 +1,16 @@
-"""What a known motion tells the aligner about a start.
-
-B is laid over A along the start's rays, and the aligner looks for a flow f such that start(x + f) is the match
-of x. That match lies on the epipolar plane of x, so f lies on a line.
-"""
+"""What a known motion tells the aligner about a start. `sccm.model.resampling.guide` explains the channels."""
 
 import numpy as np
 
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, cross, dot, length, unit
 
-CHANNELS = 7
 EPIPOLE_SINE = 0.08  # nearer to an epipole the guide fades, since a small error of the pose swings the line
 FARTHEST_LINE = 4.0  # cells
 
 
 def guide_of(start: Array, at_infinity: Array, epipole: Array, cell: float) -> Array:
-    """(..., H, W, CHANNELS) for a start of (..., H, W, 3) rays in B. A zero `epipole` gives zeros.
-
-    `at_infinity` holds A's rays turned into B's frame, and `cell` is a cell's size in radians. The channels are:
-    the line's unit normal (2) and its offset in cells, so that normal . f + offset = 0; the start's stretch along
-    the epipolar plane (2) and across it; and its parallax.
-    """
+    """(..., H, W, 7) for a start of (..., H, W, 3) rays in B. A zero `epipole` gives zeros."""
     across = cross(at_infinity, epipole)
     sine, normal = length(across), unit(across)
     along = cross(normal, start)

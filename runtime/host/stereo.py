@@ -7,10 +7,10 @@ compares patches unbent. What it finds is offered to the cells around, which tak
 import cv2
 import numpy as np
 
-from sccm.geometry.line_search import SPREAD, at_disparity, correlation_of, search_lines
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, Map, length, quick_look, ray_grid, resize, row_areas
 from sccm.geometry.warp import Warp, enlarge
+from sccm.runtime.host.line_search import SPREAD, at_disparity, correlation_of, search_lines
 
 MOST_FEATURES, CHUNK = 4000, 500
 CONTRAST = 20.0  # a variance of grey levels at which a feature counts half
