@@ -9,7 +9,7 @@ import pytest
 from helpers import crop_tags, encoded, sample, xmp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import Image, ImageOps
+from PIL import Image, ImageCms, ImageOps
 
 from sccm.base.errors import InputError, TooLargeError, UnreadableError
 from sccm.geometry.sphere import degrees_between, look, to_rays
@@ -218,3 +218,20 @@ def test_fuzzed_gpano_is_read_or_refused(tags, from_valid, elements, junk, at):
     centre = panorama.to_rays(np.array([[128.0, 64]]))
     assert look(panorama.pixels, centre).shape == (1, 3) and np.isfinite(panorama.to_pixels(centre)).all()
     assert panorama.down is None or np.linalg.norm(panorama.down) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF", "WEBP"])
+def test_a_colour_profile_is_applied_and_a_broken_one_is_ignored(kind):
+    """ProPhoto's primaries under D50, with sRGB's curves."""
+    primaries = np.array([[0.7977, 0.2880, 0], [0.1352, 0.7119, 0], [0.0313, 0.0001, 0.8249]])
+    of_srgb = np.array([[0.4361, 0.2225, 0.0139], [0.3851, 0.7169, 0.0971], [0.1431, 0.0606, 0.7141]])
+    profile = bytearray(ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes())
+    for tag, xyz in zip((b"rXYZ", b"gXYZ", b"bXYZ"), primaries, strict=True):
+        at = struct.unpack_from(">I", profile, profile.index(tag) + 4)[0]
+        struct.pack_into(">3i", profile, at + 8, *np.rint(65536 * xyz).astype(int))
+    colour = np.array([200, 80, 60])
+    linear = ((colour / 255 + 0.055) / 1.055) ** 2.4 @ of_srgb @ np.linalg.inv(primaries)
+    stored = np.rint(255 * (1.055 * linear ** (1 / 2.4) - 0.055))
+    for content, expected in ((bytes(profile), colour), (bytes(profile[:200]), stored)):
+        file = encoded(np.full((32, 64, 3), stored, np.uint8), kind, icc_profile=content)
+        assert read_panorama(file, rows=32).pixels[9, 9] == pytest.approx(expected, abs=4)

@@ -17,6 +17,7 @@ from PIL import Image, TiffImagePlugin, UnidentifiedImageError
 from sccm.base.errors import InputError, SccmError, TooLargeError, UnreadableError
 from sccm.geometry.sphere import Array
 from sccm.runtime.reading import gps
+from sccm.runtime.reading.colour import in_srgb
 from sccm.runtime.reading.levels import eight_bit
 
 Source = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | Array
@@ -60,7 +61,7 @@ class Opened:
         return gps.read_position(self.image, self.xmp)
 
     def decode(self, width: int, height: int, grey: bool = False) -> tuple[Array, Array | None]:
-        """(height, width, 3) RGB or (height, width) grey, and opacity in 0 to 255 if the picture has any."""
+        """(height, width, 3) sRGB or (height, width) grey, and opacity in 0 to 255 if the picture has any."""
         stored = (width, height) if self.size == self.image.size else (height, width)
         if not self.borrowed:
             self.image.draft(None, stored)  # JPEG decodes straight to a half, quarter or eighth
@@ -78,6 +79,7 @@ class Opened:
             small = small.transpose(self.transpose)
         mode = "L" if grey else "RGB"
         opacity = np.array(small.getchannel("A")) if small.mode == "RGBA" else None
+        small = small if grey else in_srgb(small, self.image.info.get("icc_profile"))
         return np.array(small if small.mode == mode else small.convert(mode)), opacity
 
 
@@ -85,7 +87,11 @@ def _eight_bit(image: Image.Image) -> Image.Image:
     if image.mode == "F" or image.mode.startswith("I"):
         image = Image.fromarray(eight_bit(np.nan_to_num(np.asarray(image)), may_be_16_bit=True))
     mode = "RGBA" if image.has_transparency_data else "RGB"
-    return image if image.mode in (mode, "L") and "transparency" not in image.info else image.convert(mode)
+    return (
+        image
+        if image.mode in (mode, "L", "CMYK") and "transparency" not in image.info
+        else image.convert(mode)
+    )
 
 
 def _resized(image: Image.Image, size: tuple[int, int]) -> Image.Image:

@@ -1,4 +1,4 @@
-"""Telling pictures that only have a panorama's shape: two fisheyes, or two eyes of a stereo pair."""
+"""Telling pictures that only have a panorama's shape: two fisheyes, two eyes of a stereo pair, or a cube's faces."""
 
 import cv2
 import numpy as np
@@ -12,6 +12,9 @@ BLANK_LEVELS = 24  # flare lights the corners a little
 LENS_EDGE_SHARE = 0.4  # at night, much of a lens's rim is as dark as the corners
 ALIKE = 0.6
 MIN_DISPARITY_DEGREES = 0.08
+CUBE_GRIDS = ((2, 3), (3, 2), (1, 6), (6, 1))  # rows and columns of faces
+SEAM_LEVELS = 10
+EDGE_SAMPLES, LEAST_FOLDED_EDGES = 16, 7
 
 
 def _has_two_lenses(grey: Array) -> bool:
@@ -89,6 +92,53 @@ def _follows_a_step(places: Array, flow: Array) -> bool:
     return bool(np.sqrt(misses).mean(1).min() < 0.92 * np.sqrt(np.abs(flow[:, 1])).mean())
 
 
+def _folded_edges(grey: Array, rows: int, columns: int) -> int:
+    """The edges of a grid's cells that go on at another cell's edge, and not where a panorama's would."""
+
+    def sides(picture: Array, across: int, along: int) -> Array:
+        """(2, across, along, samples): the first and the last row of each cell."""
+        borders = np.arange(across + 1) * len(picture) / across
+        lines = picture[np.r_[np.ceil(borders[:-1]) + 1, np.floor(borders[1:]) - 2].astype(int)].astype(
+            np.float32
+        )
+        return resize(lines, 2 * across, along * EDGE_SAMPLES).reshape(2, across, along, -1)
+
+    (top, bottom), (left, right) = sides(grey, rows, columns), sides(grey.T, columns, rows)
+    poles = [edge.mean(-1, keepdims=True) + 0 * edge for edge in (top[:1], bottom[-1:])]
+    onward = (
+        np.r_[poles[0], bottom[:-1]],
+        np.r_[top[1:], poles[1]],
+        np.roll(right, 1, 0),
+        np.roll(left, -1, 0),
+    )
+    edges, beside = (
+        np.concatenate([part.reshape(-1, EDGE_SAMPLES) for part in parts])
+        for parts in ((top, bottom, left, right), onward)
+    )
+    misses = np.abs(edges[:, None] - np.stack([edges, edges[:, ::-1]])[:, None]).mean(-1).min(0)
+    np.fill_diagonal(misses, np.inf)
+    return int((misses.min(1) + 1 < 0.55 * np.minimum(np.abs(edges - beside).mean(1), edges.std(1))).sum())
+
+
+def refuse_cube_map(grey: Array) -> None:
+    """Six faces in any order and at any turn, plain or equi-angular."""
+    if any(_folded_edges(grey, *grid) >= LEAST_FOLDED_EDGES for grid in CUBE_GRIDS):
+        raise InputError(
+            "this is a cube map, with six faces side by side, as video sites deliver a sphere (EAC). "
+            "Convert it to equirectangular, for example with FFmpeg's v360 filter, or use the camera's own export."
+        )
+
+
+def is_open_at_seam(pixels: Array) -> bool:
+    """Whether the left and right edges plainly show different things. A step in exposure alone does not count."""
+    edges = resize(np.roll(pixels[:, np.r_[:8, -8:0]].mean(-1, dtype=np.float32), 8, 1), 64, 4)
+    before, last, first, after = edges.T
+    jump, usual = np.abs(first - last).mean(), max(np.abs(last - before).mean(), np.abs(after - first).mean())
+    steps = np.diff(last), np.diff(first)
+    likeness = 2 * steps[0] @ steps[1] / (steps[0] @ steps[0] + steps[1] @ steps[1] + 1)
+    return bool(jump > 3 * usual + SEAM_LEVELS and likeness < 0.4)
+
+
 def refuse_other_layouts(pixels: Array) -> None:
     """`pixels` is a whole picture as (H, 2H, 3) RGB."""
     grey = cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
@@ -98,6 +148,7 @@ def refuse_other_layouts(pixels: Array) -> None:
             "this is an unstitched dual-fisheye picture, with two round lens images side by side. "
             "Stitch it with the camera's own software, and export it as equirectangular."
         )
+    refuse_cube_map(grey)
     for name, half, found in (
         ("top-bottom", "upper", _is_stacked(small)),
         ("side-by-side", "left", _is_side_by_side(small, grey)),

@@ -32,18 +32,21 @@ def _place(
         return Placement(top=(1 - share) * _SHARE_ABOVE[partial], height=share)
     tagged = "GPano crop tags that do not fit it" if "FullPanoWidthPixels" in tags else "no GPano crop tags"
     hints = {
+        "If it is an ordinary photograph, set photo_a or photo_b to match it, or use sccm locate to place it.": (
+            1 / 3 < width / height < 2.5
+        ),
         "If it goes all the way round but lacks the sky, as a drone's does, set partial to no_sky "
-        "(or no_ground, or centred). ": width > 2 * height,
+        "(or no_ground, or centred).": width > 2 * height,
         "If it is one face of a cube map, or a strip or a cross of them, convert the cube to an equirectangular "
-        "picture first. ": any(abs(width / height / shape - 1) < 0.002 for shape in _CUBE_SHAPES),
-        "If it is top-bottom stereo, crop it to one eye. ": width == height,
-        "If it is side-by-side stereo, crop it to one eye. ": width == 4 * height,
+        "picture first.": any(abs(width / height / shape - 1) < 0.002 for shape in _CUBE_SHAPES),
+        "If it is top-bottom stereo, crop it to one eye.": width == height,
+        "If it is side-by-side stereo, crop it to one eye.": width == 4 * height,
+        "If it does cover 360 x 180 degrees, set full_sphere.": 1 / 3 < width / height < 5,
     }
     raise InputError(
-        f"{width}x{height} is not 2:1 and has {tagged}, so it is not a whole equirectangular panorama. "
-        + "".join(hint for hint, fits in hints.items() if fits)
-        + "If it does cover 360 x 180 degrees, set full_sphere. " * (1 / 3 < width / height < 5)
-        + "If it is an ordinary photograph, set photo_a or photo_b to match it, or use sccm locate to place it."
+        f"{width}x{height} is not 2:1, so it is not a whole equirectangular panorama. "
+        + "".join(f"{hint} " for hint, fits in hints.items() if fits)
+        + f"It has {tagged}."
     )
 
 
