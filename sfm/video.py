@@ -13,7 +13,10 @@ from sccm.base.files import read_stamped, stamp, write_bytes, write_json
 from sccm.geometry.pose import fit_rotation
 from sccm.geometry.sphere import Array, degrees_between, resize, to_rays
 from sccm.runtime.options import Options
+from sccm.runtime.reading.gpano import ASPECT_TOLERANCE
+from sccm.runtime.reading.layouts import refuse_cube_map
 from sccm.runtime.reading.reader import read_panorama
+from sccm.sfm.mp4 import frames_shown
 from sccm.sfm.workers import WorkerPool
 
 UNSTITCHED = {".insv": "Insta360", ".360": "GoPro MAX", ".osv": "DJI Osmo 360"}
@@ -22,7 +25,13 @@ OPENS, CLOSES = 7.0, 12.0  # degrees of parallax since the last choice, between 
 CHECKED = 3  # of the first choices, since a video may fade in
 MAX_HOURS = 4
 LEAST_DECODED = 0.97  # of the frames that its header promises, which is an estimate
+LEAST_FOLLOWED = 0.2  # of the corners, from one frame to the next. Fewer mean a cut or a leap.
 Frame = tuple[int, Array]
+
+
+def _followed(first: Array, second: Array, corners: Array) -> tuple[Array, Array]:
+    there, status, _ = cv2.calcOpticalFlowPyrLK(first, second, corners, corners.copy(), winSize=(15, 15))
+    return there, status[:, 0] > 0
 
 
 class Odometer:
@@ -43,13 +52,11 @@ class Odometer:
     def advance(self, grey: Array) -> float:
         """Degrees of parallax since the first frame; infinite after a cut."""
         if self._seeded >= LEAST_CORNERS:
-            there = cv2.calcOpticalFlowPyrLK(self._grey, grey, self._now, self._now.copy(), winSize=(15, 15))[
-                0
-            ]
-            back = cv2.calcOpticalFlowPyrLK(grey, self._grey, there, there.copy(), winSize=(15, 15))[0]
-            kept = np.abs(back - self._now).max((1, 2)) < 0.7
+            there, is_found = _followed(self._grey, grey, self._now)
+            back, is_back = _followed(grey, self._grey, there)
+            kept = is_found & is_back & (np.abs(back - self._now).max((1, 2)) < 0.7)
             self._grey, self._start, self._now = grey, self._start[kept], there[kept]
-            if kept.sum() < LEAST_CORNERS / 2:
+            if kept.sum() < max(LEAST_CORNERS / 2, LEAST_FOLLOWED * len(kept)):
                 return np.inf
             a, b = (to_rays((part[:, 0] + 0.5) / [ROWS, ROWS / 2] - 1) for part in (self._start, self._now))
             self._leg = float(np.quantile(degrees_between(a @ fit_rotation(a, b, 3).T, b), 0.75))
@@ -62,18 +69,20 @@ class Odometer:
 
 def choose_frames(frames: Iterable[Array]) -> Iterator[Frame]:
     """The sharpest of each stretch of the way. A stop gives one frame, however long it is. They are BGR."""
-    odometer, opens, best = None, 0.0, None
+    odometer, opens, before, best = None, 0.0, 0.0, None
     for number, frame in enumerate(frames):
         grey = resize(cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY), 2 * ROWS)
         small = resize(grey, ROWS)
         travelled = odometer.advance(small) if odometer else 0.0
         sharpness = cv2.meanStdDev(cv2.Laplacian(grey[ROWS // 2 : -ROWS // 2], cv2.CV_16S))[1].item()
-        if travelled >= opens and (best is None or (sharpness > best[0] and np.isfinite(travelled))):
-            best = sharpness, number, frame
-        if best and travelled >= opens + CLOSES - OPENS:
-            yield best[1:]
-            odometer, opens, best = None, OPENS if np.isfinite(travelled) else 0.0, None
-        odometer = odometer or Odometer(small)
+        if np.isinf(travelled) or (best and travelled >= opens + CLOSES - OPENS):
+            if best:
+                yield best[1:]
+            # The next stretch began after the last frame, so a leap or a cut is already within it.
+            odometer, opens, travelled, best = None, max(OPENS - (travelled - before), 0.0), 0.0, None
+        if travelled >= opens and sharpness > (best[0] if best else 0):
+            opens, best = opens if best else travelled, (sharpness, number, frame)
+        odometer, before = odometer or Odometer(small), travelled
     if best:
         yield best[1:]
 
@@ -82,9 +91,15 @@ def _opened(path: Path) -> cv2.VideoCapture:
     return cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
 
 
+def _extent(path: Path, capture: cv2.VideoCapture) -> tuple[int, float]:
+    """The frames that it shows, and their number a second."""
+    stored = max(1, int(capture.get(cv2.CAP_PROP_FRAME_COUNT)))
+    return min(frames_shown(path) or stored, stored), capture.get(cv2.CAP_PROP_FPS) or 30
+
+
 def _decoded(path: Path, pool: WorkerPool) -> Iterator[Array]:
     capture, count = _opened(path), 0
-    total, rate = max(1, int(capture.get(cv2.CAP_PROP_FRAME_COUNT))), capture.get(cv2.CAP_PROP_FPS) or 30
+    total, rate = _extent(path, capture)
     try:
         frames = itertools.takewhile(lambda read: read[0], (capture.read() for _ in itertools.count()))
         for _, frame in pool.track(frames, "Choosing frames", total):
@@ -100,6 +115,20 @@ def _decoded(path: Path, pool: WorkerPool) -> Iterator[Array]:
 
 
 def _check(frame: Array, path: Path, options: Options) -> None:
+    """A cube map is told first, since no option helps it, whatever its shape."""
+    height, width = frame.shape[:2]
+    try:
+        refuse_cube_map(resize(cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY), 2 * ROWS))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    advice = "A video must be stitched, and exported as equirectangular."
+    if abs(width / height / 2 - 1) > ASPECT_TOLERANCE and not (options.full_sphere or options.partial):
+        raise InputError(
+            f"{path}: {width}x{height} is not 2:1. {advice} A download from a video site may be a cube map, "
+            "which must be converted. If it does cover 360 x 180 degrees, set full_sphere."
+            + " If it lacks the sky, set partial to no_sky (or no_ground, or centred)."
+            * (width > 2 * height)
+        )
     try:
         read_panorama(
             frame[..., ::-1],
@@ -109,7 +138,7 @@ def _check(frame: Array, path: Path, options: Options) -> None:
             partial=options.partial,
         )
     except InputError as error:
-        raise InputError(f"{error} A video must be stitched, and exported as equirectangular.") from error
+        raise InputError(f"{error} {advice}") from error
 
 
 def check_video(path: Path, options: Options) -> None:
@@ -124,7 +153,7 @@ def check_video(path: Path, options: Options) -> None:
     if not is_movie:
         raise InputError(f"{path} is not a folder of panoramas, nor an MP4 or MOV video.")
     capture = _opened(path)
-    hours = capture.get(cv2.CAP_PROP_FRAME_COUNT) / (capture.get(cv2.CAP_PROP_FPS) or 30) / 3600
+    hours = np.divide(*_extent(path, capture)) / 3600
     is_read, first = capture.read()
     capture.release()
     if not is_read:
