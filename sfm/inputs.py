@@ -1,11 +1,14 @@
 """Finding what a run is given, and refusing what cannot be used, before any work."""
 
+import contextlib
+import functools
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from sccm.base.errors import InputError, TooLargeError
+from sccm.runtime.reading.decoding import opened
 from sccm.sfm import pairs as pairing
 from sccm.sfm.config import ReconstructionOptions
 from sccm.sfm.corrections import Corrections, read_corrections
@@ -21,6 +24,7 @@ class Inputs:
     skipped: dict[str, str]  # the other files, with the reason
     links: list[Link] | None  # None if no file of them was given
     corrections: Corrections
+    notes: list[str] = field(default_factory=list)  # for the report
 
     @property
     def names(self) -> list[str]:
@@ -40,6 +44,22 @@ def _what_is_there(skipped: dict[str, str]) -> str:
         f"\nSkipped {count} {suffix} file{'s' * (count > 1)}: {reason}"
         for (suffix, reason), count in kinds.most_common(5)
     )
+
+
+def _size_of(paths: Mapping[str, Path], name: str) -> tuple[int, int] | None:
+    with contextlib.suppress(InputError, KeyError), opened(paths[name], name) as picture:
+        return picture.size
+    return None
+
+
+def _about_links(path: Path, links: list[Link]) -> list[str]:
+    if not links:
+        return [f"{path.name} gave no links: nothing in it leads from one picture to another."]
+    if count := sum(link.yaw is None and not link.forbid for link in links):
+        return [
+            f"{count} of the {len(links)} links in {path.name} have no bearing, so they only name neighbours."
+        ]
+    return []
 
 
 def names_in(pictures: Path, contents: Mapping[str, Path] | None = None) -> list[str]:
@@ -70,4 +90,8 @@ def gather_inputs(
     names = [*(file.name for file in files), *skipped]
     if options.pairs not in pairing.STRATEGIES:
         pairing.read_list(Path(options.pairs), names[: len(files)], list(skipped))
-    return Inputs(files, skipped, read_links(links, names) if links else None, read_corrections(out, names))
+    if not links:
+        return Inputs(files, skipped, None, read_corrections(out, names))
+    size_of = functools.cache(functools.partial(_size_of, {file.name: file.path for file in files}))
+    given = read_links(links, names, size_of)
+    return Inputs(files, skipped, given, read_corrections(out, names), _about_links(links, given))

@@ -1,29 +1,35 @@
-"""Reading the links that a user gives: our own JSON, a Pannellum configuration or Marzipano's data.js."""
+"""Reading the links that a user gives: our own JSON, or the hotspots of a tour."""
 
 import difflib
 import functools
 import itertools
-import math
-import re
-import reprlib
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from sccm.base.errors import InputError, TooLargeError
 from sccm.base.files import read_text
-from sccm.sfm.image_files import PICTURE_SUFFIXES, comparable
+from sccm.sfm.picture_names import Names, text_of
 from sccm.sfm.scripts import parse_script
+from sccm.sfm.tour_formats import READ, Hotspot, Scene, degrees_of, objects_of, scenes_of
+
+__all__ = [
+    "KEYS",
+    "MAX_BYTES",
+    "MAX_LINKS",
+    "Link",
+    "Names",
+    "links_of",
+    "parse_script",
+    "read_links",
+    "read_script",
+]
 
 MAX_BYTES, MAX_LINKS, MAX_OTHER_KEYS = 20_000_000, 100_000, 200
 KEYS = frozenset(("from", "to", "yaw", "forbid"))
-# Finding a name that is not spelt exactly is slow, so there are limits on one and on all of them, in characters.
-LONGEST_LOOSE_NAME, MAX_LOOSE_TEXT = 1000, 1_500_000
+SizeOf = Callable[[str], tuple[int, int] | None]  # a picture's width and height, by its name
 _SHAPE = '{"links": [{"from": NAME, "to": NAME, "yaw": DEGREES}]}'
-_PUNCTUATION = re.compile(r"(?<!\d)[\W_]+|[\W_]+(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -36,71 +42,6 @@ class Link:
     def stored(self) -> dict[str, Any]:
         more = {"forbid": True} if self.forbid else {} if self.yaw is None else {"yaw": self.yaw}
         return {"from": self.source, "to": self.target} | more
-
-
-def _text(value: object) -> str:
-    return str(value) if isinstance(value, str | int) else ""
-
-
-class Names:
-    """Finds a picture by its name; or, if that tells one alone, without its folder, suffix, case or punctuation."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self._names, self._found = names, defaultdict[str, set[str]](set)
-        self._known: dict[str, str | None] = {name: name for name in names}
-        self._loose_text = 0
-
-    @staticmethod
-    def _spellings(name: str) -> list[str]:
-        folded = (exact := comparable(name)).casefold()
-        stem, dot, suffix = (last := folded.rstrip("/").rpartition("/")[2]).rpartition(".")
-        slug = _PUNCTUATION.sub("", stem if stem and dot + suffix in PICTURE_SUFFIXES else last)
-        return [f"={exact}", f"~{folded}", f"/{last}", slug]
-
-    def _find_loosely(self, given: str) -> str | None:
-        if len(given := given.strip()) > LONGEST_LOOSE_NAME:
-            return None
-        self._loose_text += max(len(given), 30)
-        if self._loose_text > MAX_LOOSE_TEXT:
-            raise TooLargeError(
-                "too many of its names are not spelt as the pictures are. Give their exact names."
-            )
-        for name in () if self._found else self._names:
-            for spelling in self._spellings(name):
-                self._found[spelling].add(name)
-        matches = (self._found.get(spelling, ()) for spelling in self._spellings(given) if spelling)
-        return next((next(iter(found)) for found in matches if len(found) == 1), None)
-
-    def find(self, *tries: object) -> str:
-        for given in filter(None, map(_text, tries)):
-            if given not in self._known:
-                self._known[given] = self._find_loosely(given)
-            if found := self._known[given]:
-                return found
-        if not (given := next(filter(None, map(_text, tries)), "")):
-            raise InputError(f"a link lacks a picture's name. The form is {_SHAPE}.")
-        example = f", like {self._names[0]!r}" if self._names else ""
-        raise InputError(
-            f"{given[:200]!r} is not the name of one of the pictures. Name them relative to their folder{example}."
-        )
-
-
-def _degrees(value: Any, unit: float = 1.0) -> float | None:
-    if value is None or value == "":
-        return None
-    try:
-        degrees = math.nan if isinstance(value, bool) else float(value) * unit
-    except (TypeError, ValueError, OverflowError):
-        degrees = math.nan
-    if not abs(degrees) <= 720:
-        raise InputError(f"{reprlib.repr(value)} is no yaw. Give degrees from -180 to 180, or leave it out.")
-    return (degrees + 180) % 360 - 180
-
-
-def _objects(value: Any, what: str) -> list[dict[str, Any]]:
-    if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
-        raise InputError(f'"{what}" must be a list of objects.')
-    return value
 
 
 def _check_keys(links: list[dict[str, Any]]) -> None:
@@ -117,51 +58,57 @@ def _check_keys(links: list[dict[str, Any]]) -> None:
 
 
 def _own(links: Any, names: Names) -> Iterator[Link]:
-    _check_keys(_objects(links, "links"))
+    _check_keys(objects_of(links, "links"))
     for link in links:
         if not isinstance(forbid := link.get("forbid", False), bool):
             raise InputError('"forbid" must be true or false.')
         source, target = names.find(link.get("from")), names.find(link.get("to"))
         if source == target:
             raise InputError(f"{source!r} is linked to itself. Remove that link.")
-        yield Link(source, target, _degrees(link.get("yaw")), forbid)
+        yield Link(source, target, degrees_of(link.get("yaw")), forbid)
 
 
-def _of_tour(scenes: dict[str, dict[str, Any]], names: Names, is_marzipano: bool) -> Iterator[Link]:
-    spots, to, unit = (
-        ("linkHotspots", "target", 180 / math.pi) if is_marzipano else ("hotSpots", "sceneId", 1.0)
-    )
+def _yaw(spot: Hotspot, picture: str, size_of: SizeOf | None) -> float | None:
+    """A hotspot lies near the horizon or under it. Pixels that do not are those of a copy of another size."""
+    if spot.pixel and size_of and (size := size_of(picture)):
+        x, y = spot.pixel[0] / size[0], spot.pixel[1] / size[1]
+        return 360 * x - 180 if 0 <= x <= 1 and 0.42 < y < 0.9 else None
+    return spot.yaw
+
+
+def _of_tour(scenes: list[Scene], names: Names, size_of: SizeOf | None) -> Iterator[Link]:
+    by_key, shown_by = {scene.key: scene for scene in scenes}, dict[str, Scene]()
 
     @functools.cache
     def name_of(key: str) -> str:
-        if key not in scenes:
+        if not (scene := by_key.get(key)):
             raise InputError(f"a hotspot leads to {key[:200]!r}, which is not one of its scenes.")
-        scene = scenes[key]
-        picture = unquote(_text(scene.get("panorama")).partition("?")[0][: LONGEST_LOOSE_NAME + 1])
-        # Marzipano's ids are a number and the file's name.
-        return names.find(
-            picture, *[re.sub(r"^\d+-", "", key)] * is_marzipano, key, scene.get("name"), scene.get("title")
-        )
+        # A scene's number says nothing of the number in its picture's name.
+        labels = [label for label in scene.labels if not (scene.picture and text_of(label).isdigit())]
+        other = shown_by.setdefault(name := names.find(scene.picture, *labels), scene)
+        if other is not scene and not (scene.picture and scene.picture == other.picture):
+            first, second = ((each.picture or each.key)[:200] for each in (other, scene))
+            raise InputError(
+                f"{first!r} and {second!r} both seem to be {name!r}. Reconstruct the folder that holds both "
+                "pictures, or name them in the tour as they are named there."
+            )
+        return name
 
-    for key, scene in scenes.items():
-        for spot in _objects(scene.get(spots) or [], spots):
-            if spot.get(to) is not None and (target := _text(spot[to])) != key:
-                yield Link(name_of(key), name_of(target), _degrees(spot.get("yaw"), unit))
+    for scene in by_key.values():
+        for spot in scene.hotspots:
+            if spot.target != scene.key and (source := name_of(scene.key)) != (
+                target := name_of(spot.target)
+            ):
+                yield Link(source, target, _yaw(spot, source, size_of))
 
 
-def links_of(content: Any, names: Sequence[str]) -> list[Link]:
-    known, content = Names(names), {"links": content} if isinstance(content, list) else content
-    scenes = content.get("scenes") if isinstance(content, dict) else None
-    if isinstance(content, dict) and "links" in content:
-        found = _own(content["links"], known)
-    elif isinstance(scenes, dict):
-        found = _of_tour(dict(zip(scenes, _objects([*scenes.values()], "scenes"), strict=True)), known, False)
-    elif isinstance(scenes, list):
-        found = _of_tour({_text(scene.get("id")): scene for scene in _objects(scenes, "scenes")}, known, True)
+def links_of(content: Any, names: Sequence[str], size_of: SizeOf | None = None) -> list[Link]:
+    if (scenes := scenes_of(content)) is not None:
+        found = _of_tour(scenes, Names(names), size_of)
+    elif isinstance(content, list) or (isinstance(content, dict) and "links" in content):
+        found = _own(content["links"] if isinstance(content, dict) else content, Names(names))
     else:
-        raise InputError(
-            f"it holds no links. Give {_SHAPE}, a Pannellum configuration or Marzipano's data.js."
-        )
+        raise InputError(f"it holds no links. Give {_SHAPE}, or {READ}.")
     if len(links := list(itertools.islice(found, MAX_LINKS + 1))) > MAX_LINKS:
         raise TooLargeError(f"it holds over {MAX_LINKS:,} links. Keep those between neighbours.")
     forbidden = {
@@ -185,8 +132,8 @@ def read_script(path: Path) -> Any:
     return parse_script(read_text(path))
 
 
-def read_links(path: Path, names: Sequence[str]) -> list[Link]:
+def read_links(path: Path, names: Sequence[str], size_of: SizeOf | None = None) -> list[Link]:
     try:
-        return links_of(read_script(path), names)
+        return links_of(read_script(path), names, size_of)
     except InputError as error:
         raise type(error)(f"{path}: {str(error).removeprefix(f'{path} ')}") from None

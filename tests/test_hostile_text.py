@@ -41,6 +41,11 @@ READERS = {  # each with its limit in bytes, and a sound file
         links.MAX_BYTES,
         "<script>go({scenes: {a: {hotSpots: [{sceneId: 'b', yaw: -.5, f: () => {}}]}, b: {}}})</script>",
     ),
+    "krpano": (
+        lambda path: links.read_links(path, NAMES),
+        links.MAX_BYTES,
+        '<krpano><scene name="a"><hotspot ath="4" onclick="go(b)"/></scene><scene name="b"/></krpano>',
+    ),
     "corrections": (
         lambda path: corrections.read_corrections(path.parent, NAMES),
         links.MAX_BYTES,

@@ -52,7 +52,23 @@ def test_a_faulty_link_is_refused_with_its_cause(tmp_path, link, cause):
 
 
 KEYS = st.sampled_from(
-    ["links", "scenes", "from", "to", "yaw", "hotSpots", "sceneId", "id", "names", "length", "corners"]
+    [
+        "links",
+        "scenes",
+        "from",
+        "to",
+        "yaw",
+        "hotSpots",
+        "sceneId",
+        "nodes",
+        "nodeId",
+        "position",
+        "panorama",
+        "id",
+        "names",
+        "length",
+        "corners",
+    ]
 )
 ANYTHING = st.recursive(
     st.none() | st.booleans() | st.floats() | st.sampled_from(NAMES),

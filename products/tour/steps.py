@@ -1,18 +1,22 @@
 """Which views are a tour's stops, and between which of them one can step."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
+from sccm.geometry.layout import WALL_THICKNESS
 from sccm.geometry.sphere import Array, degrees_between, length, ray_grid
 from sccm.products.depth.cloud import read_filled
+from sccm.products.plan.model import Floor, point_of
 from sccm.sfm.reconstruction import Reconstruction
 
 CANDIDATES = 8
 BEAM_DEGREES, BLOCKED, SLACK = 5.0, 0.4, 0.85
 APART_DEGREES = 25  # of two steps in nearly one direction, only the nearer is offered
+BESIDE_DOOR_DEGREES = 15  # a door gets no ring of its own this near to another
 SAME_SPOT = 0.03  # camera heights
 Pair = tuple[int, int]
 
@@ -98,3 +102,36 @@ def choose_steps(
                     large |= small
                     islands |= dict.fromkeys(small, large)
     return steps
+
+
+def door_steps(
+    floor: Floor, steps: dict[int, list[int]], forbidden: Collection[Pair] = ()
+) -> Iterator[tuple[int, int, complex]]:
+    """From each stop that faces an open door and has no step through it: the stop behind it, and the door's middle."""
+    spots = floor.spots
+    bearings = {
+        view: [spots[it] - spots[view] for it in steps[view] if it in spots] for view in steps.keys() & spots
+    }
+    for door in floor.doors:
+        if door.kind == "shut" or door.rooms[1] is None:
+            continue
+        rooms = floor.rooms[door.rooms[0]], floor.rooms[door.rooms[1]]
+        for here, there in (rooms, rooms[::-1]):
+            inside = here.polygon.buffer(2 * WALL_THICKNESS)
+            for view in (
+                view for view in here.views if view in steps and set(steps[view]).isdisjoint(there.views)
+            ):
+                way = door.middle - spots[view]
+                behind = [
+                    it for it in there.views if it in steps and not {(view, it), (it, view)} & set(forbidden)
+                ]
+                if (
+                    behind
+                    and inside.contains(shapely.LineString([point_of(spots[view]), point_of(door.middle)]))
+                    and all(
+                        abs(np.angle(way * it.conjugate(), True)) > BESIDE_DOOR_DEGREES
+                        for it in bearings[view]
+                    )
+                ):
+                    bearings[view].append(way)
+                    yield view, min(behind, key=lambda it: abs(spots[it] - door.middle)), door.middle

@@ -147,7 +147,7 @@ def reconstruct(
     links: Annotated[
         Path | None,
         Option(
-            help="Which views are neighbours: our JSON, a Pannellum configuration or Marzipano's data.js."
+            help="Which views are neighbours: our JSON, or a Pannellum, Marzipano, krpano or Photo Sphere Viewer tour."
         ),
     ] = None,
 ) -> None:
