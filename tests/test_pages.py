@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from helpers import encoded, running, sample
 from PIL import Image
 from playwright.sync_api import expect
 
+from sccm.products.plan.model import Door, Floor, Room
 from sccm.products.tour.site import write_page
+from sccm.products.tour.steps import door_steps
 from sccm.server.app import Loaded, create_app
 from sccm.server.settings import Settings
 
@@ -44,9 +47,14 @@ def tour(page, tmp_path):
     ]
     for at in range(5):
         Image.new("RGB", (400, 300), (50 * at, 90, 120)).save(tmp_path / f"{at}.jpg")
-    write_page(tmp_path, stops, [{"title": "Plan", "picture": "0.jpg", "yaw": 0}], 0)
+    rooms = [
+        {"outline": [[0, 0], [1, 0], [1, 0.7], [0, 0.7]], "stops": [0, 1, 2, 3]},
+        {"outline": [[0, 0.7], [1, 0.7], [1, 1], [0, 1]], "stops": [4]},
+    ]
+    write_page(tmp_path, stops, [{"title": "Plan", "picture": "0.jpg", "yaw": 0, "rooms": rooms}], 0)
     page.goto((tmp_path / "index.html").as_uri())
     is_at(page, 0)
+    expect(page.locator(".dot:visible")).to_have_count(5)
     return page
 
 
@@ -84,6 +92,58 @@ def test_each_dot_opens_its_own_view_and_a_link_keeps_the_direction(tour):
     tour.reload()
     is_at(tour, 2)
     assert yaw > 5 and float(tour.locator("#stage").get_attribute("data-yaw")) == round(yaw)
+
+
+def test_a_tap_beside_a_close_dot_or_inside_a_room_opens_that_view(tour):
+    for stop, off in ((3, 6), (1, -6), (2, 6)):
+        x, y = middle(tour.locator(".dot").nth(stop))
+        tour.mouse.click(x + off, y)
+        is_at(tour, stop)
+    box = tour.locator("#sheet").bounding_box()
+    tour.mouse.click(box["x"] + 0.1 * box["width"], box["y"] + 0.85 * box["height"])
+    is_at(tour, 4)
+
+
+def test_the_large_plan_fills_the_screen_and_controls_give_the_keys_back(tour):
+    tour.get_by_role("button", name="Larger plan").click()
+    (width, height), plan = tour.viewport_size.values(), tour.locator("#map").bounding_box()
+    title = tour.locator("header").bounding_box()
+    assert max(plan["width"] / width, plan["height"] / height) > 0.8
+    assert title["y"] + title["height"] < plan["y"] < height - plan["height"]
+    tour.keyboard.press("Enter")
+    is_at(tour, 1)
+    tour.keyboard.press("Escape")
+    assert tour.locator("#map").bounding_box()["width"] < width / 2
+    tour.focus("#stops")
+    tour.select_option("#stops", index=3)
+    is_at(tour, 3)
+    for key in ("ArrowRight", "Enter"):
+        tour.keyboard.press(key)
+    is_at(tour, 4)
+    expect(tour.locator("#stage")).to_have_attribute("data-yaw", "10")
+
+
+def test_an_address_keeps_the_zoom_and_an_unknown_view_is_told(tour):
+    tour.keyboard.press("+")
+    tour.wait_for_url("**&fov=92")
+    tour.reload()
+    expect(tour.locator("#stage")).to_have_attribute("data-fov", "92")
+    tour.goto(tour.url.replace("stop+0", "<b>attic"))
+    expect(tour.locator("#news")).to_contain_text("no view “<b>attic.jpg”")
+    tour.get_by_role("button", name="Close").click()
+    expect(tour.locator("#notice")).to_be_hidden()
+
+
+def test_an_open_door_gets_a_step_from_each_view_that_faces_it():
+    """A hall with two views, and a room behind a door in its wall at z = 2."""
+    square = np.array([0, 2, 2 + 4j, 4j])
+    rooms = [Room("", views, square + z, np.ones(4), 2) for views, z in (([0, 1], 0), ([2], 2.1))]
+    door = Door((0, 1), (2 + 0.7j, 2 + 1.3j), 1)
+    floor = Floor(0, 0, "", {0: 1 + 1j, 1: 1 + 3j, 2: 3 + 1j}, 1, 0, 1, False, rooms=rooms, doors=[door])
+    steps = {0: [1, 2], 1: [0], 2: [0]}
+    assert list(door_steps(floor, steps)) == [(1, 2, 2 + 1j)]
+    assert not list(door_steps(floor, steps, [(2, 1)]))
+    assert not list(door_steps(replace(floor, doors=[replace(door, kind="shut")]), steps))
 
 
 def test_a_picture_that_fails_keeps_the_old_view_and_can_be_tried_again(tour, tmp_path):

@@ -4,7 +4,7 @@ import shlex
 
 import numpy as np
 import pytest
-from helpers import encoded, running, sample
+from helpers import encoded, photograph, running, sample
 from playwright.sync_api import expect
 
 from sccm import samples
@@ -100,3 +100,46 @@ def test_the_sample_on_a_phone_with_a_key(page, matcher):
     assert page.text_content("#headline") == in_python.replace(" deg", "°").replace("'", "’")
     assert "sesame" not in page.text_content("#curl")
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+@pytest.mark.parametrize(("size", "kind"), [((1280, 800), "JPEG"), ((390, 720), "TIFF")])
+def test_a_photograph_is_shown_large_and_leaves_no_tick_behind(page, size, kind):
+    page.set_viewport_size(dict(zip(("width", "height"), size, strict=True)))
+    page.select_option("#quality", "fast")
+    upload(page, "a", encoded(photograph(PIXELS, np.eye(3), 80), kind))
+    upload(page, "b", encoded(PIXELS))
+    await_state(page, "error")
+    assert page.text_content("#detail").split(". ")[1].endswith("tick its box under “Ordinary photo”")
+    page.check("#photo-a")
+    expect(page.locator("#field-a span")).to_contain_text("Estimated at")
+    page.fill("#fov-a", "80")
+    page.press("#fov-a", "Enter")
+    expect(page.locator("#curl")).to_contain_text("fov_a=80")
+    await_state(page, "rotation_only")
+    # The photograph takes two thirds of the frame's width, so its right edge is 40 degrees right in B.
+    page.locator("#side-a .marks").scroll_into_view_if_needed()
+    a, b = (page.locator(f"#side-{side} .frame").bounding_box() for side in "ab")
+    page.mouse.move(a["x"] + a["width"] * (0.5 + 0.8 / 3), a["y"] + a["height"] / 2)
+    page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    cursor, bearing = page.locator("#side-b .cursor").bounding_box(), np.arctan(0.8 * np.tan(np.radians(40)))
+    assert cursor["x"] + cursor["width"] / 2 == pytest.approx(
+        b["x"] + b["width"] * (0.5 + bearing / 2 / np.pi), abs=3
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
+
+    downloads = []
+    page.on("download", lambda download: downloads.append(download))
+    page.route("**/match", lambda route: None, times=1)  # the download's request is never answered
+    page.click("#download")
+    upload(page, "a", encoded(np.roll(PIXELS, 99, 1)))
+    expect(page.locator("#note")).to_contain_text("download was stopped")
+    expect(page.locator("#curl")).not_to_contain_text("photo_a")
+    assert not downloads and not page.is_checked("#photo-a")
+    page.evaluate(
+        """() => {
+            const dataTransfer = new DataTransfer();
+            for (const name of "xyz") dataTransfer.items.add(new File([name], name));
+            document.dispatchEvent(new DragEvent("drop", { dataTransfer }));
+        }"""
+    )
+    expect(page.locator("#note")).to_contain_text("first two of the 3 files")

@@ -21,6 +21,16 @@ export function show(canvas, picture) {
   canvas.getContext("2d").putImageData(picture, 0, 0);
 }
 
+// For a photograph that the browser cannot decode itself.
+export function throughChart(picture, chart) {
+  const { width, height } = picture, out = new ImageData(width, height);
+  for (let cell = 0; cell < width * height; cell++) {
+    const ray = chart.toRay((2 * (cell % width) + 1) / width - 1, (2 * Math.floor(cell / width) + 1) / height - 1);
+    copyPixel(picture, ...toUv(ray), out.data, 4 * cell);
+  }
+  return out;
+}
+
 // A pinhole view along `ray`, with `down` at the bottom and a cross on the point.
 export function drawLens(canvas, picture, ray, down) {
   const size = canvas.width, lens = new ImageData(size, size), context = canvas.getContext("2d");
@@ -39,11 +49,11 @@ export function drawLens(canvas, picture, ray, down) {
 }
 
 // Inliers are dots, coloured by their bearing in A. The rest are red crosses.
-export function drawMatches(canvas, rays, result) {
+export function drawMatches(canvas, rays, result, chart) {
   const context = canvas.getContext("2d");
   context.clearRect(0, 0, canvas.width, canvas.height);
   rays.slice(0, DRAWN_MATCHES).forEach((ray, index) => {
-    const [u, v] = toUv(ray), x = ((u + 1) / 2) * canvas.width, y = ((v + 1) / 2) * canvas.height;
+    const [u, v] = chart.toPlace(ray), x = ((u + 1) / 2) * canvas.width, y = ((v + 1) / 2) * canvas.height;
     if (result.inliers[index]) {
       context.beginPath();
       context.arc(x, y, 5, 0, 2 * Math.PI);

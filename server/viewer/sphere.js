@@ -58,3 +58,16 @@ export function transferBack({ width, height, warp, certainty }, u, v) {
   }
   return { point: [(2 * (best % width) + 1) / width - 1, (2 * Math.floor(best / width) + 1) / height - 1], isNear: least < 4e-4 };
 }
+
+// A chart puts rays at places in a frame, from -1 to 1 each way. A panorama's is (u, v).
+export const WHOLE = { toPlace: toUv, toRay, zoom: 1 };
+
+// A photograph of this width over height, with `degrees` across, as large as a 2:1 frame allows.
+export function pinhole(shape, degrees) {
+  const half = Math.tan((degrees * Math.PI) / 360), focal = Math.min(shape / 2, 1) / half;
+  return {
+    toPlace: ([x, y, z]) => [(focal * x) / Math.max(z, 1e-3), (2 * focal * y) / Math.max(z, 1e-3)],
+    toRay: (x, y) => unit([x, y / 2, focal]),
+    zoom: Math.min(360 / degrees, Math.PI / 2 / Math.atan(half / shape)), // at which it fills a map of the sphere
+  };
+}

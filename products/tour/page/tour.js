@@ -6,6 +6,7 @@ const FACES = ["", "rotateY(-90deg)", "rotateY(180deg)", "rotateY(90deg)", "rota
 const RADIANS = Math.PI / 180;
 const STEEPEST = -35; // a nearer step would lie under the feet, where it has no direction
 const DRAG_PIXELS = 6, PATIENCE = 400, GIVE_UP = 30_000;
+const DOTS_APART = 20, MOST_DOTS = 150; // pixels, and dots that are pushed apart
 const still = matchMedia("(prefers-reduced-motion: reduce)").matches;
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
 const view = { stop: -1, yaw: 0, pitch: -10, fov: 100 };
@@ -37,7 +38,7 @@ function placeStep(button, step) {
   button.style.setProperty("--squash", clamp(Math.abs(y), 0.35, 0.5));
 }
 
-const address = () => `#${new URLSearchParams({ view: stops[view.stop].id, yaw: Math.round(view.yaw % 360), pitch: Math.round(view.pitch) })}`;
+const address = () => `#${new URLSearchParams({ view: stops[view.stop].id, yaw: Math.round(view.yaw % 360), pitch: Math.round(view.pitch), fov: Math.round(view.fov) })}`;
 let noting = 0;
 
 function draw() {
@@ -63,19 +64,84 @@ function pin(element, [x, y]) {
 
 const dots = stops.map((stop, at) => add($("dots"), "button", { className: "dot", title: stop.name, onclick: () => go(at) }));
 const tabs = sheets.map(({ title }, at) => add($("tabs"), "button", { textContent: title, onclick: () => showSheet(at) }));
-stops.forEach((stop, at) => {
-  add($("stops"), "option", { textContent: stop.plan ? stop.name : `${stop.name} (not on the plan)` });
-  if (stop.plan) pin(dots[at], stop.plan);
-});
+for (const stop of stops) add($("stops"), "option", { textContent: stop.plan ? stop.name : `${stop.name} (not on the plan)` });
 $("tabs").hidden = sheets.length < 2;
 map.hidden = !sheets.length;
 
+// Dots that are too close for a finger are pushed apart.
+function pushApart(points, width, height) {
+  for (let round = 0; round < 150; round++) {
+    const moves = points.map((a) => {
+      let right = 0, down = 0;
+      for (const b of points) {
+        if (a === b || Math.abs(a.x - b.x) >= DOTS_APART) continue;
+        const x = a.x - b.x || Math.sign(a.at - b.at) / 10, y = a.y - b.y, push = Math.max(DOTS_APART / Math.hypot(x, y) - 1, 0);
+        [right, down] = [right + push * x, down + push * y];
+      }
+      return [right / 5, down / 5];
+    });
+    points.forEach((a, n) => Object.assign(a, { x: clamp(a.x + moves[n][0], 8, width - 8), y: clamp(a.y + moves[n][1], 8, height - 8) }));
+  }
+}
+
+// Where that would move them far, as along a walk, only some are shown. The large plan has room for more.
+let shownSheet = 0, places = new Map(), laidOut = "";
+function layOut(width, height) {
+  const all = stops.flatMap(({ sheet, plan }, at) => (sheet === shownSheet && plan ? [{ at, x: plan[0] * width, y: plan[1] * height }] : []));
+  for (let cell = 0.01; ; cell = Math.max(1.5 * cell, DOTS_APART / 3)) {
+    const homes = [...new Map(all.map((it) => [`${Math.round(it.x / cell)} ${Math.round(it.y / cell)}`, it])).values()];
+    if (homes.length > MOST_DOTS) continue;
+    const points = homes.map((home) => ({ ...home }));
+    pushApart(points, width, height);
+    if (cell > 2 * DOTS_APART || points.every(({ x, y }, n) => Math.hypot(x - homes[n].x, y - homes[n].y) < 2 * DOTS_APART)) {
+      return new Map(points.map(({ at, x, y }) => [at, [x / width, y / height]]));
+    }
+  }
+}
+
+function placeDots() {
+  const { width, height } = sheet.getBoundingClientRect(), key = [shownSheet, width, height].join();
+  if (key !== laidOut) [laidOut, places] = [key, width && height ? layOut(width, height) : new Map()];
+  dots.forEach((dot, at) => {
+    const place = places.get(at) ?? (at === view.stop && stops[at].sheet === shownSheet && stops[at].plan);
+    dot.hidden = !place;
+    if (place) for (const element of at === view.stop ? [dot, cone] : [dot]) pin(element, place);
+  });
+}
+
 function showSheet(number) {
   if (!sheets.length) return;
-  sheet.firstChild.src = sheets[number].picture;
-  dots.forEach((dot, at) => (dot.hidden = stops[at].sheet !== number));
+  sheet.firstChild.src = sheets[(shownSheet = number)].picture;
   tabs.forEach((tab, at) => tab.setAttribute("aria-pressed", at === number));
   cone.hidden = stops[view.stop]?.sheet !== number;
+  placeDots();
+}
+
+function isInside(outline, x, y) {
+  const crossed = outline.filter(([ax, ay], at) => {
+    const [bx, by] = outline.at(at - 1);
+    return ay > y !== by > y && x < ax + ((bx - ax) * (y - ay)) / (by - ay);
+  });
+  return crossed.length % 2 === 1;
+}
+
+// The dot that was hit, or else the nearest view of the room that was, or else the nearest of all.
+function stopAt({ clientX, clientY }) {
+  const { left, top, width, height } = sheet.getBoundingClientRect(), [x, y] = [(clientX - left) / width, (clientY - top) / height];
+  const away = (at) => {
+    const place = places.get(at) ?? stops[at].plan;
+    return Math.hypot((place[0] - x) * width, (place[1] - y) * height);
+  };
+  const nearestOf = (numbers) => numbers.reduce((best, at) => (away(at) < away(best) ? at : best), numbers[0]);
+  const dot = nearestOf([...places.keys()]), room = sheets[shownSheet].rooms?.find(({ outline }) => isInside(outline, x, y));
+  return room?.stops.length && away(dot) > DOTS_APART / 2 ? nearestOf(room.stops) : dot;
+}
+
+function enlarge(isLarge) {
+  map.classList.toggle("large", isLarge);
+  $("grow").setAttribute("aria-expanded", isLarge);
+  $("grow").textContent = isLarge ? "Close the plan" : "Larger plan";
+  placeDots();
 }
 
 function tell(text, retry) {
@@ -98,13 +164,12 @@ function arrive(at, room) {
   document.title = $("name").textContent = stop.name;
   $("count").textContent = `${at + 1} of ${stops.length}`;
   dots.forEach((dot, number) => dot.setAttribute("aria-current", number === at));
-  if (stop.plan) pin(cone, stop.plan);
   showSheet(stop.sheet ?? 0);
 }
 
 // The old view stays until the new one has loaded whole. A `direction` comes from the address, which is then right already.
 let wanted = -1, turn = 0;
-async function go(at, direction) {
+async function go(at, direction, news = "") {
   const stop = stops[(wanted = at)], mine = ++turn, room = Object.assign(document.createElement("div"), { className: "room" });
   const faces = stop.faces.map((src) => add(room, "img", { src, alt: "" }));
   const slow = setTimeout(() => mine === turn && tell(`Loading ${stop.name}…`), PATIENCE);
@@ -120,7 +185,7 @@ async function go(at, direction) {
     arrive(at, room);
     if (isStep) history.pushState(null, "", address());
   }
-  tell(loaded ? "" : `${stop.name} could not be loaded.`, !loaded && (() => go(at, direction)));
+  tell(loaded ? news : `${stop.name} could not be loaded.`, !loaded && (() => go(at, direction)));
   $("stops").selectedIndex = wanted = view.stop;
   draw();
 }
@@ -130,7 +195,8 @@ function follow() {
   const asked = new URLSearchParams(location.hash.slice(1)), named = stops.findIndex((stop) => stop.id === asked.get("view"));
   const at = named >= 0 ? named : /^#\d+$/.test(location.hash) ? clamp(Number(location.hash.slice(1)), 1, stops.length) - 1 : first;
   const angle = (name, usual) => (Number.isFinite(parseFloat(asked.get(name))) ? parseFloat(asked.get(name)) : usual);
-  go(at, { yaw: angle("yaw", stops[at].steps[0]?.yaw ?? 0), pitch: angle("pitch", -10) });
+  const news = asked.has("view") && named < 0 ? `This tour has no view “${asked.get("view").slice(0, 100)}”, so it opens at ${stops[at].name}.` : "";
+  go(at, { yaw: angle("yaw", stops[at].steps[0]?.yaw ?? 0), pitch: angle("pitch", -10), fov: angle("fov", 100) }, news);
 }
 
 const fingers = new Map();
@@ -161,14 +227,26 @@ steps.onclick = (event) => {
   if (!event.detail) return go(Number(event.target.closest("button").value));
   if (dragged <= DRAG_PIXELS) go(Number((event.target.matches("span") ? event.target.parentNode : nearest(steps.children, event)).value));
 };
-sheet.onclick = (event) => event.detail && nearest(dots, event)?.onclick();
+sheet.onclick = (event) => event.detail && places.size && go(stopAt(event));
+sheet.firstChild.onload = ({ target }) => {
+  map.style.setProperty("--shape", target.naturalWidth / target.naturalHeight);
+  placeDots();
+};
+// A control that has been used gives the keys back to the panorama.
+map.onclick = $("notice").onclick = () => stage.focus();
 stage.onwheel = (event) => {
   event.preventDefault();
   view.fov += 4 * Math.sign(event.deltaY);
   draw();
 };
-onkeydown = ({ key, target, altKey }) => {
-  if (view.stop < 0 || altKey || target.closest("select")) return;
+onkeydown = (event) => {
+  const { key, target, altKey } = event;
+  if (key === "Escape") return $("notice").hidden ? enlarge(false) : tell("");
+  if (view.stop < 0 || altKey || (target.closest("select") && !["ArrowLeft", "ArrowRight"].includes(key))) return;
+  if (key.startsWith("Arrow")) {
+    event.preventDefault();
+    stage.focus();
+  }
   view.yaw += { ArrowLeft: -10, ArrowRight: 10 }[key] ?? 0;
   view.pitch += { ArrowDown: -10, ArrowUp: 10 }[key] ?? 0;
   view.fov += { "+": -8, "-": 8 }[key] ?? 0;
@@ -176,8 +254,15 @@ onkeydown = ({ key, target, altKey }) => {
   if (key === "Enter" && ahead && !target.closest("button")) go(ahead.to);
   draw();
 };
-$("stops").onchange = ({ target }) => go(target.selectedIndex);
-$("grow").onclick = ({ target }) => target.setAttribute("aria-pressed", map.classList.toggle("large"));
-onresize = draw;
+$("stops").onchange = ({ target }) => {
+  go(target.selectedIndex);
+  stage.focus();
+};
+$("grow").onclick = () => enlarge(!map.classList.contains("large"));
+$("dismiss").onclick = () => tell("");
+onresize = () => {
+  placeDots();
+  draw();
+};
 onpopstate = follow;
 follow();
