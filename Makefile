@@ -22,11 +22,11 @@ EDITION ?= $(if $(HAS_GPU),datacentre,rtx)
 # pycolmap has no wheel for Linux on Arm, so there the images are emulated.
 DOCKER_BUILD := docker build --platform linux/amd64
 STAMPS := $(addprefix .venv/.,base whole train paper bench dev)
-PARTS := base benchmarks export geometry model products runtime samples server sfm trainer
+PARTS := backends base benchmarks export geometry model products runtime samples server sfm trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: serve test pytest lint test-gpu install-gpu install-rtx assets train weights ablation export-onnx export-trt bench \
+.PHONY: serve test pytest lint test-gpu gpu-check install-gpu install-rtx assets train weights ablation export-onnx export-trt bench \
 	ready paper-check docker docker-gpu browser
 
 serve: $(FOR_MODEL)
@@ -56,6 +56,9 @@ browser:
 
 test-gpu: .venv/.dev install-gpu
 	$(BIN)/pytest -m gpu $(ARGS)
+
+gpu-check: .venv/.train .venv/.bench install-gpu
+	HF_HUB_OFFLINE=1 $(SCCM) bench gpu $(ARGS)
 
 install-gpu: .venv/.gpu
 

@@ -36,6 +36,17 @@ class AbsentError(UnavailableError):
     """Nothing suggests that it was meant to be here, so `auto` passes it over in silence."""
 
 
+class GpuMemoryError(UnavailableError):
+    """The GPU is full."""
+
+    def __str__(self) -> str:
+        return "The GPU's memory is full. Try again later, or stop what else uses that GPU."
+
+
+class WorkerDiedError(UnavailableError):
+    """A process that was doing the work has ended. The work may be tried again."""
+
+
 TORCH_MODULES = ("torch", "onnx", "onnxscript", "safetensors", "yaml")
 GET_TORCH = (
     "Install the whole project: pip install . in its folder, or its git URL without #subdirectory=lite."

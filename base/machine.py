@@ -1,5 +1,6 @@
 """What this process may use, and has used."""
 
+import contextlib
 import math
 import os
 import sys
@@ -17,6 +18,15 @@ def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
         if quota > 0:
             return max(1, min(cores, math.floor(quota / period)))
     return cores
+
+
+def usable_megabytes(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
+    """The machine's memory, capped by its container's limit. Where that is not known, 8 GB."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 8e9]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):  # another cgroup version, or "max"
+            limits.append(int((cgroup / name).read_text()))
+    return min(limits) / 1e6
 
 
 def peak_megabytes() -> float:

@@ -92,7 +92,7 @@ class ModelSpec:
             each
             for name in listed.split()
             for each in ([f"{name[:-1]}{at}" for at in range(self.features)] if "*" in name else [name])
-            if each != "epipole" or self.guided
+            if {"epipole": self.guided, "guide": self.guided_align}.get(each, True)
         ]
 
     def inputs(self, graph: str) -> list[str]:
@@ -107,6 +107,11 @@ class ModelSpec:
         if not (self.guided_align and graph.startswith("align")) or "guide" in inputs:
             return inputs
         return inputs | {"guide": np.zeros((*inputs["prior"].shape[:3], GUIDE_CHANNELS), np.float32)}
+
+    def largest_batch(self, graph: str) -> int:
+        """What an engine is built for. The paper's model fills a GPU with one pair, and early exports take no more."""
+        is_single = not self.resampling or (not self.guided and has_weights(graph))
+        return 1 if is_single else 4 if graph == PAIR else 8
 
     @property
     def picture_rows(self) -> int:

@@ -1,6 +1,8 @@
 """A bounded run of many clients against a server of our own, a tenth of their requests bad or cut off."""
 
 import io
+import os
+import signal
 import statistics
 import time
 from collections import Counter
@@ -54,7 +56,7 @@ def _ask(server: LocalServer, body: bytes, heading: int) -> str:
     code, content = server.match(body)
     if code == 503:
         time.sleep(PAUSE_AFTER_503)
-        return "503"
+        return "503, its worker died" if b"worker_died" in content else "503"
     if code != 200:
         return f"wrong: {code}"
     with np.load(io.BytesIO(content)) as result:
@@ -63,7 +65,8 @@ def _ask(server: LocalServer, body: bytes, heading: int) -> str:
     return "right" if right else "wrong: pose"
 
 
-def measure(requests: int, clients: int, quality: str) -> dict[str, Any]:
+def measure(requests: int, clients: int, quality: str, kill_every: int = 0) -> dict[str, Any]:
+    """With `kill_every`, a worker is killed after each so many requests."""
     bodies, outcomes, memory = _bodies(quality), Counter[str](), []
     with local_server("--model", str(as_export(None).path)) as server, ThreadPoolExecutor(clients) as pool:
 
@@ -80,6 +83,8 @@ def measure(requests: int, clients: int, quality: str) -> dict[str, Any]:
         for outcome in track(pool.map(one, range(requests)), "Requests", requests):
             outcomes[outcome] += 1
             memory.append(server.megabytes())
+            if kill_every and not len(memory) % kill_every and (workers := server.workers()):
+                os.kill(workers[-(len(memory) // kill_every % 2)], signal.SIGKILL)
         fifths = [round(statistics.median(part.tolist())) for part in np.array_split(memory, 5)]
         totals = {"seconds": round(time.perf_counter() - start), "peak MB": server.megabytes("VmHWM")}
         return {"outcomes": dict(outcomes), "MB in each fifth": fifths, **totals}

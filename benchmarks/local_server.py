@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import json
 import os
 import re
 import subprocess
@@ -11,6 +12,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from sccm.base.errors import SccmError
 
@@ -47,18 +49,41 @@ class LocalServer:
             response = connection.getresponse()
             return response.status, response.read()
 
+    def get(self, path: str) -> str:
+        with contextlib.closing(
+            http.client.HTTPConnection(HOST, self.port, timeout=START_SECONDS)
+        ) as connection:
+            connection.request("GET", path)
+            return connection.getresponse().read().decode()
+
+    def info(self) -> Any:
+        return json.loads(self.get("/info"))
+
+    def workers(self) -> list[int]:
+        """The ids of the server's worker processes, and of those that own its GPUs (Linux only)."""
+        found = []
+        for status in Path("/proc").glob("[0-9]*/status"):
+            with contextlib.suppress(OSError):  # it has ended
+                is_child = f"\nPPid:\t{self.process.pid}\n" in status.read_text()
+                if is_child and b"LokyProcess" in status.with_name("cmdline").read_bytes():
+                    found.append(int(status.parent.name))
+        return sorted(found)
+
     def megabytes(self, kind: str = "VmRSS") -> int:
-        """Resident now, or with `VmHWM` at its peak (Linux only)."""
-        return (
-            int(Path(f"/proc/{self.process.pid}/status").read_text().split(f"{kind}:")[1].split()[0]) // 1024
-        )
+        """Of the server and its workers together: resident now, or with `VmHWM` at their peaks (Linux only)."""
+        total = 0
+        for number in (self.process.pid, *self.workers()):
+            with contextlib.suppress(OSError, IndexError):  # it has ended
+                total += int(Path(f"/proc/{number}/status").read_text().split(f"{kind}:")[1].split()[0])
+        return total // 1024
 
 
 @contextlib.contextmanager
-def local_server(*flags: str, **environment: str) -> Iterator[LocalServer]:
-    command = [sys.executable, "-m", "sccm.cli", "serve", "--host", HOST, "--port", "0", *flags]
+def local_server(*flags: str, module: str = "", **environment: str) -> Iterator[LocalServer]:
+    """A `module` is run in place of `sccm serve`."""
+    command = [sys.executable, "-m", *([module] if module else ["sccm.cli", "serve"]), *flags]
     with tempfile.NamedTemporaryFile() as file:
-        variables = os.environ | {"SCCM_API_KEY": ""} | environment
+        variables = os.environ | {"SCCM_API_KEY": "", "SCCM_HOST": HOST, "SCCM_PORT": "0"} | environment
         process, log = subprocess.Popen(command, stderr=file, env=variables), Path(file.name)
         try:
             deadline = time.monotonic() + START_SECONDS

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from sccm import samples
+from sccm.backends.cuda import installed_edition
 from sccm.base.errors import SccmError
 from sccm.base.machine import peak_megabytes
 from sccm.benchmarks.local_server import local_server, multipart
-from sccm.runtime.backends.cuda import installed_edition
 
 _ONE_STEP = (
     "steps=1",
@@ -40,9 +40,9 @@ def _export(folder: Path, _: Sequence[str]) -> float:
 
 
 def _build(folder: Path, _: Sequence[str]) -> float:
+    from sccm.backends.exports import Export
     from sccm.base.progress import say
     from sccm.export.tensorrt import build_engines
-    from sccm.runtime.exports import Export
 
     say(build_engines(Export.read(folder / "paper.onnx"), folder / "paper.engine").describe())
     return peak_megabytes()

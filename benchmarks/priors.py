@@ -9,6 +9,8 @@ from typing import Any
 
 import onnx
 
+from sccm.backends.exports import Export, graph_path
+from sccm.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.base.progress import track
 from sccm.base.spec import Backend
 from sccm.export import parity
@@ -22,8 +24,6 @@ from sccm.model.presets import build
 from sccm.model.shipped import SHIPPED
 from sccm.model.spa import TangentPlaneBias
 from sccm.models import as_export
-from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
-from sccm.runtime.exports import Export, graph_path
 
 
 def _without_priors(network: Network, rope: str = "none") -> Network:

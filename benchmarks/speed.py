@@ -84,7 +84,11 @@ class _Timed:
 
 
 def _ours(model: Path | None, backend: str, repeats: int) -> dict[str, Row]:
-    timed, pair = _Timed(open_for_evaluation(model, backend)), uploads()
+    return time_backend(open_for_evaluation(model, backend), backend, repeats)
+
+
+def time_backend(opened: Backend, backend: str, repeats: int) -> dict[str, Row]:
+    timed, pair = _Timed(opened), uploads()
     pipeline = Pipeline(timed)
 
     def run(quality: Quality) -> dict[str, float]:
@@ -98,7 +102,7 @@ def _ours(model: Path | None, backend: str, repeats: int) -> dict[str, Row]:
     return {f"{backend}, fast": measure("fast"), f"{backend}, standard": measure("standard")}
 
 
-def _xfeat(_: Path | None, name: str, repeats: int) -> dict[str, Row]:
+def time_xfeat(_: Path | None, name: str, repeats: int) -> dict[str, Row]:
     """2,048 keypoints at 1024x512 and our pose solver. It gives no dense warp."""
     import torch
 
@@ -131,7 +135,7 @@ def measure_all(model: Path | None, repeats: int) -> dict[str, Row]:
     for name in ("tensorrt", "cuda", "openvino", "cpu", "torch", "XFeat + LighterGlue"):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             try:
-                rows |= pool.submit(_xfeat if "XFeat" in name else _ours, model, name, repeats).result()
+                rows |= pool.submit(time_xfeat if "XFeat" in name else _ours, model, name, repeats).result()
                 say(f"Measured {name}")
             except SccmError as error:
                 say(f"Not measured, {name}: {error}")

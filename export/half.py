@@ -1,14 +1,17 @@
 """Mixed FP16, written into the graph's types, as a strongly typed TensorRT network needs it.
 
-Only learned convolutions and linear layers, and the activations between them, become FP16. Coordinates,
-sampling, normalisation, every softmax and the graph's inputs and outputs are never touched.
+Only learned convolutions and linear layers, the activations between them, and attention between tokens become FP16.
+Coordinates, sampling, normalisation, every other softmax and the graph's inputs and outputs are never touched.
 """
 
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
+from sccm.export.attention import find_attention
+
 MIN_SIDE = 4  # a narrower matrix holds rays or offsets, or reads coordinates out
+_FUSED_ATTENTION = "MultiHeadAttention"
 _WEIGHTED = {"Conv", "MatMul", "Gemm"}
 _FOLLOWING = {"Relu", "Clip", "Add", "Transpose"}
 
@@ -24,6 +27,7 @@ def to_mixed_precision(model: onnx.ModelProto) -> onnx.ModelProto:
     """Changes `model` in place."""
     graph = model.graph
     constants = {tensor.name: tensor for tensor in graph.initializer}
+    attending = {node.output[0] for each in find_attention(model) for node in each.nodes}
     born_half: set[str] = set()
     converted: set[str] = set()  # tensors that exist in their other precision too
     nodes: list[onnx.NodeProto] = []
@@ -45,7 +49,12 @@ def to_mixed_precision(model: onnx.ModelProto) -> onnx.ModelProto:
         node.CopyFrom(original)
         variable = [name for name in node.input if name and name not in constants]
         follows = node.op_type in _FOLLOWING and bool(variable) and born_half.issuperset(variable)
-        half = follows or _is_heavy(node, constants)
+        half = (
+            follows
+            or node.output[0] in attending
+            or node.op_type == _FUSED_ATTENTION
+            or _is_heavy(node, constants)
+        )
         node.input[:] = [in_precision(name, half) for name in node.input]
         if half:
             born_half.update(node.output)

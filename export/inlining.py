@@ -51,6 +51,8 @@ def inlined(model: onnx.ModelProto, parts: Mapping[str, onnx.ModelProto]) -> onn
                 graph.initializer.append(tensor)
                 stored[key] = graph.initializer[-1].name = prefix + tensor.name
             names[tensor.name] = stored[key]
+        for item in (item for item in part.value_info if item.name not in names):
+            graph.value_info.append(onnx.ValueInfoProto(name=prefix + item.name, type=item.type))
         for inner in part.node:
             inputs, outputs = (
                 [names.get(it, prefix + it) for it in side] for side in (inner.input, inner.output)

@@ -14,6 +14,8 @@ import torch
 from onnxscript.optimizer import optimize_ir
 from torch import Tensor, nn
 
+from sccm.backends.exports import ONNX, Export, graph_path, weights_path
+from sccm.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.base.errors import InputError, ModelError
 from sccm.base.files import sha256
 from sccm.base.fitted import PARTS
@@ -21,6 +23,7 @@ from sccm.base.progress import say
 from sccm.base.spec import BATCH, PAIR, Graphs, ModelSpec, has_weights, kind_of
 from sccm.export import compatibility, parity, ready
 from sccm.export.arctangent import without_atan
+from sccm.export.attention import keep_only_shapes_of_attention
 from sccm.export.baking import bake
 from sccm.export.half import to_mixed_precision
 from sccm.export.inlining import Placeholder, inlined
@@ -29,8 +32,6 @@ from sccm.geometry.sphere import Array
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend, Graph, module_of, parts_of, spec_of
 from sccm.model.interface import Network
-from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
-from sccm.runtime.exports import ONNX, Export, graph_path, weights_path
 
 OPSET = 18  # from 20 on, TensorRT reads bilinear GridSample as nearest
 # The encoder stays in fp32: it sees raw photographs, for which one rendered pair gives no safe ranges.
@@ -86,7 +87,7 @@ def trace(graph: Graph, inputs: dict[str, Array]) -> onnx.ModelProto:
         raise ModelError(
             "This release of PyTorch did not leave the batch free. Install the one in requirements/."
         )
-    model.graph.ClearField("value_info")
+    keep_only_shapes_of_attention(model)
     for item in (
         *model.graph.node,
         *model.graph.input,

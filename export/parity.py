@@ -62,12 +62,15 @@ def record(reference: Backend, graphs: Collection[str] | None = None) -> list[Ca
     recorder, spec, truth = Recorder(reference), reference.spec, samples.true_motion()
     wanted, motion = graphs or spec.graphs, Motion(truth.rotation, unit(truth.translation))
     a, b = (View(recorder, read_panorama(path, rows=spec.picture_rows)) for path in (samples.A, samples.B))
-    features, (warp, *_) = a.features(None), stages.match(recorder, a.features(None), b.features(None))
+    features, theirs = (stages.encode(recorder, view.panorama.pixels) for view in (a, b))
+    warp = stages.match(recorder, features, theirs)[0]
     if spec.guided:
         turned = stages.encode(recorder, b.panorama.pixels, truth.rotation.T)
         stages.match(recorder, features, turned, truth.rotation.T @ truth.translation)
     for rows in spec.align_rows:
-        recorder.run(f"align{rows}", _aligner_inputs(a.pixels(rows), b.pixels(rows), warp))
+        if f"align{rows}" in wanted:
+            inputs = _aligner_inputs(a.pixels(rows), b.pixels(rows), warp)
+            recorder.run(f"align{rows}", {name: inputs[name] for name in spec.inputs(f"align{rows}")})
         if f"refine{rows}" in wanted:
             warp = stages.refine(recorder, a.pixels(rows), b.pixels(rows), warp, rows)
     if "tile" in wanted:
@@ -119,6 +122,8 @@ def _measured(name: str, expected: Array, found: Array) -> dict[str, float]:
         degrees = degrees_between(to_rays(expected), to_rays(found))
     elif name == "flow":
         degrees = np.linalg.norm(expected - found, axis=-1) * 90 / expected.shape[1]
+    elif name == "shown":  # a tie may be rounded either way
+        return {"relative": (np.abs(expected - found) > 1).mean()}
     elif name.endswith(("certainty", "found")):
         return {"relative": np.abs(expected - found).mean() / (10 if name == "found" else 1)}
     else:

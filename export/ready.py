@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from sccm.backends.exports import ONNX, Export, graph_path
 from sccm.base.errors import InputError, ModelError
 from sccm.base.files import check_stamp, sha256
 from sccm.base.spec import PATCH_ROWS, ModelSpec
 from sccm.geometry.sphere import Array
 from sccm.model.shipped import NORM_EPSILON, READY, SHIPPED, encoder_path
-from sccm.runtime.exports import ONNX, Export, graph_path
 
 VERSION = 2
 INDEX, SHELLS = "index.json", "shells"

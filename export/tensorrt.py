@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from sccm.backends.cuda import Gpu, TensorRT, WrongEditionError, check_edition, explained, has_gpu
+from sccm.backends.exports import ENGINE, Export, graph_path
+from sccm.backends.onnx_runtime import OnnxRuntimeBackend
+from sccm.backends.tensorrt import TensorRTBackend
 from sccm.base.errors import InputError, ModelError
 from sccm.base.files import cache_folder, write_bytes
 from sccm.base.progress import say
+from sccm.base.spec import has_weights
 from sccm.export import parity
-from sccm.runtime.backends.cuda import Gpu, TensorRT, check_edition, explained, has_gpu
-from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
-from sccm.runtime.backends.tensorrt import TensorRTBackend
-from sccm.runtime.exports import ENGINE, Export, graph_path
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def parse(tensorrt: TensorRT, graph: Path) -> Parsed:
 
 
 @explained("building an engine")
-def _build(tensorrt: TensorRT, graph: Path, precision: str) -> bytes:
+def _build(tensorrt: TensorRT, graph: Path, precision: str, largest: int) -> bytes:
     parsed, timings = parse(tensorrt, graph), cache_folder() / "tensorrt-timings.cache"
     config, times_kernels = parsed.builder.create_builder_config(), tensorrt.edition == "datacentre"
     # TF32 would round coordinates to 10 bits in matrix products.
@@ -47,9 +48,14 @@ def _build(tensorrt: TensorRT, graph: Path, precision: str) -> bytes:
         cache = config.create_timing_cache(known)
         if cache is not None and config.set_timing_cache(cache, ignore_mismatch=False):
             break
-    if isinstance(tensorrt, Gpu) and not times_kernels and tensorrt.identity()["compute_capability"] == "7.5":
-        config.num_compute_capabilities = 1  # the portable default leaves Turing out
-        config.set_compute_capability(tensorrt.trt.ComputeCapability.SM75, 0)
+    inputs = [*map(parsed.network.get_input, range(parsed.network.num_inputs))]
+    if any(tensor.shape[0] < 0 for tensor in inputs):
+        profile = parsed.builder.create_optimization_profile()
+        for tensor in inputs:
+            profile.set_shape(
+                tensor.name, *((size, *tuple(tensor.shape)[1:]) for size in (1, min(2, largest), largest))
+            )
+        config.add_optimization_profile(profile)
     engine = parsed.builder.build_serialized_network(parsed.network, config)
     if engine is None:
         raise ModelError(f"TensorRT cannot build {graph} in {precision}; its log above says why.")
@@ -74,9 +80,12 @@ def check_request(out: Path, precision: str) -> None:
 
 
 def builder_for(edition: str = "auto") -> TensorRT:
-    """A `Gpu` if there is one. Without, only the edition for RTX can build."""
+    """A `Gpu` if there is one. Without, only the edition for RTX can build. Asked for by name, it builds on any GPU."""
     check_edition(edition)
-    return Gpu(edition) if edition == "datacentre" or has_gpu() else TensorRT("rtx")
+    with contextlib.suppress(*[WrongEditionError] * (edition == "rtx")):
+        if edition == "datacentre" or has_gpu():
+            return Gpu(edition)
+    return TensorRT("rtx")
 
 
 def build_engines(source: Export, out: Path, precision: str = "fp32", edition: str = "auto") -> Export:
@@ -90,15 +99,17 @@ def build_engines(source: Export, out: Path, precision: str = "fp32", edition: s
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=out.parent) as folder:
         draft = Path(folder) / out.name
-        for name in source.spec.graphs:
+        for name in source.graph_sha256:
             say(
                 f"Building the {name} engine"
                 + "; the first build can take minutes" * (tensorrt.edition != "rtx")
             )
             graph = source.graph(name)
-            if precision == "fp16":
+            if precision == "fp16" and has_weights(name):
                 graph = _halved(graph, Path(folder) / f"{name}.onnx")
-            graph_path(draft, name).write_bytes(_build(tensorrt, graph, precision))
+            graph_path(draft, name).write_bytes(
+                _build(tensorrt, graph, precision, source.spec.largest_batch(name))
+            )
         details = {
             "built_with": tensorrt.identity(),
             "onnx": Path(os.path.relpath(source.path.resolve(), out.parent.resolve())).as_posix(),
@@ -110,7 +121,7 @@ def build_engines(source: Export, out: Path, precision: str = "fp32", edition: s
         if not isinstance(tensorrt, Gpu):
             return export.publish(out, has_been_run=False)
         with contextlib.closing(OnnxRuntimeBackend(source)) as on_cpu:
-            calls = parity.record(on_cpu)
+            calls = parity.record(on_cpu, source.graph_sha256)
         with contextlib.closing(TensorRTBackend(export)) as backend:
             differences = parity.compare(calls, backend, precision, "TensorRT against ONNX")
         return export.publish(out, has_been_run=True, parity=differences)

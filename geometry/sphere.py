@@ -2,15 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
 
 import cv2
 import numpy as np
 
 from sccm.base.arrays import Array as Array
+from sccm.base.arrays import Map as Map
 
-Map = Callable[..., Iterable[Any]]  # `map` of one sequence, or a parallel one
 _REMAP_ROW = 4096  # OpenCV refuses maps with a side past 32,767
 
 

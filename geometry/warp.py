@@ -92,13 +92,6 @@ class Warp:
         rays, certainty = (cv2.resize(part, (2 * rows, rows)) for part in self.parts)
         return Warp(unit(rays), certainty)
 
-    def unturned(self, source: Array | None, target: Array | None) -> "Warp":
-        """From a warp between panoramas turned by these rotations, the warp between the originals."""
-        rays, certainty = self.rays, self.certainty
-        if source is not None:
-            rays, certainty = self.at(ray_grid(*certainty.shape) @ source.T.astype(np.float32))
-        return Warp(rays if target is None else rays @ target.astype(np.float32), certainty)
-
     def checked_by(self, backward: "Warp", degrees: float) -> "Warp":
         """Certainty lowered where the way back misses its start by about `degrees` or more."""
         miss = length(backward.at(self.rays)[0] - ray_grid(*self.certainty.shape)) / math.radians(degrees)

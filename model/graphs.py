@@ -65,7 +65,8 @@ class _Align(nn.Module):
 
     def forward(self, a: Tensor, laid_over: Tensor, prior: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
         found = self.aligner(self.canvas, a.float(), laid_over.float(), prior, guide)
-        return found.flow, found.certainty[..., 0].sigmoid()
+        # In the other order, TensorRT for RTX cannot build it with a free batch.
+        return found.flow, found.certainty.sigmoid()[..., 0]
 
 
 class _Layout(nn.Module):

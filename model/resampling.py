@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from sccm.geometry.warp import MIN_EPIPOLE_SINE
 from sccm.model import chart
 from sccm.model.chart import channels_last, full_precision
+from sccm.runtime.host.guide import EPIPOLE_SINE, FARTHEST_LINE
 
-EPIPOLE_SINE = 0.08  # nearer to an epipole the guide fades, since a small error of the pose swings the line
-FARTHEST_LINE = 4.0  # cells
-MIN_EPIPOLE_SINE = 0.1
+TINY = 1e-20  # a floor under squares. Added to them, it would be taken for zero and dropped by the exporter.
 # 2 atan(r) / r in r squared for r up to 1, the highest power first. Its error is under 1e-6 radians.
 _ARCTANGENT = (0.013623590, -0.067208442, 0.159247336, -0.264666840, 0.396156312, -0.666347360, 1.999992223)
 
@@ -32,7 +32,7 @@ def cross(a: Tensor, b: Tensor) -> Tensor:
 
 
 def length(vectors: Tensor) -> Tensor:
-    return (dot(vectors, vectors) + 1e-20).sqrt()
+    return dot(vectors, vectors).clamp_min(TINY).sqrt()
 
 
 def unit(vectors: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ def chart_of(rays: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _chart_of(x: Tensor, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    level = x * x + z * z + 1e-20
+    level = (x * x + z * z).clamp_min(TINY)
     ring = level.sqrt()
     latitude = _twice_arctangent(y / ((level + y * y).sqrt() + ring))
     return angle(x, z, ring) * (1 / math.pi), latitude * (2 / math.pi)
@@ -204,7 +204,7 @@ def guide(start: Tensor, at_infinity: Tensor, epipole: Tensor, cell: float) -> T
     steepness = (rise_east * rise_east + rise_south * rise_south + 0.01).sqrt()
     offset = (dot(normal, start) / cell / steepness).clamp(-FARTHEST_LINE, FARTHEST_LINE)
     sine, cosine = -dot(along, at_infinity), dot(start, at_infinity)
-    parallax = angle(sine, cosine, (sine * sine + cosine * cosine + 1e-20).sqrt()) / cell
+    parallax = angle(sine, cosine, (sine * sine + cosine * cosine).clamp_min(TINY).sqrt()) / cell
     line = rise_east / steepness, rise_south / steepness, offset
     stretch = _arcsinh(dot(along, east)), _arcsinh(dot(along, south)), steepness.log()
     channels = torch.cat([*line, *stretch, _arcsinh(2 * parallax) / 2], 1)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from sccm.base.fitted import ConfidenceModel, Part
+from sccm.base.parallel import map_for
 from sccm.base.spec import Backend, Call, Kept, ModelSpec, kind_of
 from sccm.geometry.sphere import Array
 from sccm.runtime.host.graphs import FORMS, run_on_host
-from sccm.runtime.parallel import map_for
 
 
 def run_named(backend: Backend, graph: str, calls: Sequence[Call]) -> list[list[Kept]]:

@@ -1,8 +1,11 @@
 """The one matching pipeline: from two pictures to the result that the user gets."""
 
+import contextlib
 import ctypes
 import os
+import threading
 import weakref
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -10,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from sccm.base.errors import InputError, UnavailableError
+from sccm.base.parallel import MOST_AT_ONCE, Item, Result, ahead, sharing_the_cores
 from sccm.base.spec import Backend
 from sccm.geometry.sphere import Array
 from sccm.runtime.blas import one_blas_thread
@@ -26,7 +30,6 @@ from sccm.runtime.matching.refining import at_full_size, for_output, full_rows
 from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import INLIER_DEGREES, MAX_MATCHES, Options, Quality
-from sccm.runtime.parallel import sharing_the_cores
 from sccm.runtime.reading.decoding import Source
 from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.reading.photograph import read_photograph
@@ -52,7 +55,7 @@ MAX_POINTS = 50_000
 DEFAULTS = Options()
 
 
-def _checked_points(points: Any, panorama: Panorama) -> Array:
+def checked_points(points: Any, panorama: Panorama) -> Array:
     try:
         pixels = np.asarray(points, float)
     except (TypeError, ValueError, OverflowError):
@@ -72,7 +75,7 @@ def _checked_points(points: Any, panorama: Panorama) -> Array:
 @sharing_the_cores()
 def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: Any = None) -> MatchResult:
     """A request from top to bottom, once its pictures are read."""
-    pixels = _checked_points([] if points_a is None else points_a, a.panorama)
+    pixels = checked_points([] if points_a is None else points_a, a.panorama)
     if a.panorama.pinhole or b.panorama.pinhole:
         with watch("search"):
             a, b = with_estimated_focals(a, b, options.seed)
@@ -103,7 +106,8 @@ def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: 
 class Pipeline:
     """A backend, and a thread on which B is decoded while A is."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, model_sha256: str | None = None) -> None:
+        self.model_sha256 = model_sha256
         self.backend, self._process, self._is_closed = backend, os.getpid(), False
         self._reader = ThreadPoolExecutor(thread_name_prefix="sccm-read")
         _open_pipelines.add(self)
@@ -173,7 +177,32 @@ class Pipeline:
         watch = Stopwatch()
         with watch("read"):
             a, b = self.read_pair(images, masks, options)
-        return match_views(a, b, options, watch, points_a)
+        return self.named(match_views(a, b, options, watch, points_a))
+
+    def named(self, result: MatchResult) -> MatchResult:
+        return replace(result, model_sha256=self.model_sha256)
+
+    def in_order(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """On a GPU, a few pairs run at once, so that their calls are batched."""
+        return ahead(work, items, MOST_AT_ONCE) if hasattr(self.backend, "run_all") else map(work, items)
+
+    def match_many(
+        self,
+        image: Source,
+        others: Iterable[Source],
+        masks: tuple[Source | None, Source | None],
+        options: Options,
+        points_a: Any,
+    ) -> Iterator[MatchResult]:
+        a, turn = self.read(image, masks[0], "a", options), threading.Lock()
+
+        def one(other: Source) -> MatchResult:
+            # One open file or PIL image cannot be read by two threads at once.
+            with (watch := Stopwatch())("read"), turn if masks[1] is not None else contextlib.nullcontext():
+                b = self.read(other, masks[1], "b", options)
+            return self.named(match_views(a, b, options, watch, points_a))
+
+        return self.in_order(one, others)
 
     def close(self) -> None:
         if os.getpid() == self._process and not self._is_closed:

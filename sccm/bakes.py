@@ -10,10 +10,10 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from sccm import __version__
+from sccm.backends.exports import Export
 from sccm.base.errors import ModelError
 from sccm.base.files import cache_folder
 from sccm.base.progress import say
-from sccm.runtime.exports import Export
 
 MOST_KEPT, KEPT_DAYS = 8, 30
 DAY = 86_400

@@ -7,17 +7,17 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sccm import bakes
+from sccm import backends, bakes
+from sccm.backends.cuda import Gpu, has_gpu
+from sccm.backends.exports import ENGINE, ONNX, Export
+from sccm.backends.onnx_runtime import OnnxRuntimeBackend, check_provider
+from sccm.backends.tensorrt import edition_of
 from sccm.base.errors import GET_TORCH, InputError, ModelError, SccmError, UnavailableError
 from sccm.base.files import read_text, sha256, write_bytes
 from sccm.base.progress import say
 from sccm.base.spec import PAIR, Backend, Graphs, ModelSpec, kind_of
 from sccm.export import parity, ready
 from sccm.model.shipped import READY, SHIPPED, checkpoint_path
-from sccm.runtime import backends
-from sccm.runtime.backends.cuda import Gpu
-from sccm.runtime.backends.tensorrt import edition_of
-from sccm.runtime.exports import ENGINE, ONNX, Export
 
 if TYPE_CHECKING:
     from sccm.model.stages.pair import DenseMatcher
@@ -69,6 +69,10 @@ def served(spec: ModelSpec) -> list[str]:
 
 def for_one_pass(spec: ModelSpec) -> list[str]:
     return [name for name in spec.graphs if kind_of(name) in ("encode", "match", "refine")]
+
+
+def for_the_pair(_: ModelSpec) -> list[str]:
+    return ["match", PAIR]
 
 
 def as_export(model: ModelPath, precision: str = "fp32", graphs: Graphs = served) -> Export:
@@ -126,14 +130,14 @@ def as_onnx(model: ModelPath) -> Export:
 
 
 def _checked_once(
-    backend: Backend, export: Export, machine: object, what: str, threads: int | None
+    backend: Backend, export: Export, source: Export, machine: object, what: str, threads: int | None
 ) -> Backend:
     """At its first start with these graphs on this `machine`, it is compared with the ONNX on the CPU."""
     passed = bakes.folder_of([export.graph_sha256, backend.name, machine]) / "passed"
     with contextlib.ExitStack() as on_failure:
         on_failure.callback(backend.close)
         if not passed.exists():
-            source = export if export.path.suffix == ONNX else as_onnx(export.path)
+            source = source if source.path.suffix == ONNX else as_onnx(source.path)
             with contextlib.closing(backends.open_backend(source, "cpu", threads)) as on_cpu:
                 calls = parity.record(on_cpu, export.graph_sha256.keys() - {PAIR})
             try:
@@ -150,11 +154,32 @@ def _checked_once(
     return backend
 
 
-def _checked_cuda(export: Export, threads: int | None) -> Backend:
-    backend = backends.open_backend(export, "cuda", threads)
+def as_cuda_graphs(source: Export, precision: str) -> Export:
+    """The cached copy of an fp32 ONNX export that ONNX Runtime runs best on a GPU."""
+    from sccm.export.for_cuda import write_for_cuda
+
+    key: list[object] = [source.graph_sha256, precision, "cuda", _source_digest()]
+    return bakes.cached(key, "model.onnx", lambda out: write_for_cuda(source, out, precision))
+
+
+def _checked_cuda(export: Export, threads: int | None, precision: str) -> Backend:
+    """What fails its first comparison gives way to the export as it is, and that to plain calls."""
     import onnxruntime
 
-    return _checked_once(backend, export, onnxruntime.__version__, "CUDA", threads)
+    check_provider("cuda")
+
+    def checked(backend: Backend, graphs: Export) -> Backend:
+        machine = onnxruntime.__version__, type(backend).__name__, backend.device
+        return _checked_once(backend, graphs, export, machine, "CUDA", threads)
+
+    if has_gpu():
+        if precision != "fp32" and export.precision == "fp32":
+            with backends.passing_over("fp16"):
+                halved = as_cuda_graphs(export, "fp16")
+                return checked(backends.open_backend(halved, "cuda"), halved)
+        with backends.passing_over("CUDA graphs and batches"):
+            return checked(backends.open_backend(export, "cuda"), export)
+    return checked(OnnxRuntimeBackend(export, "cuda", threads), export)
 
 
 def _checked_engine(engine: Export, threads: int | None) -> Backend:
@@ -162,19 +187,28 @@ def _checked_engine(engine: Export, threads: int | None) -> Backend:
     backend = backends.open_backend(engine, "tensorrt")
     here = Gpu(edition_of(engine)).identity()
     is_from_here = engine.details.get("built_with", here) == here
-    return backend if is_from_here else _checked_once(backend, engine, here, "TensorRT", threads)
+    return backend if is_from_here else _checked_once(backend, engine, engine, here, "TensorRT", threads)
+
+
+def _on_tensorrt(export: Export, threads: int | None, precision: str, retry: bool) -> tuple[Export, Backend]:
+    Gpu()  # say what is missing before any long work
+    if precision == "auto":
+        with backends.passing_over("fp16"):
+            return _on_tensorrt(export, threads, "fp16", retry=False)
+    engine = as_engine(export, "fp32" if precision == "auto" else precision, retry)
+    return engine, _checked_engine(engine, threads)
 
 
 def open_model(
     model: ModelPath = None,
     backend: str = "auto",
     threads: int | None = None,
-    precision: str = "fp32",
+    precision: str = "auto",
     graphs: Graphs = served,
 ) -> tuple[Export, Backend]:
-    """`precision` is that of an engine built here; an export is run as it is."""
+    """`precision` is that of an fp32 model's learned layers on a GPU. `auto` is fp16, unless its checks fail."""
     backends.check_name(backend)
-    parity.check_precision(precision)
+    parity.check_precision("fp16" if precision == "auto" else precision)
     if backend == "tensorrt":
         Gpu()  # say what is missing before any long work
     export = as_export(model, graphs=graphs)
@@ -183,19 +217,19 @@ def open_model(
             f"{model} has no confidence models of its own ({', '.join(borrowed)}), so the shipped model's are used, "
             "and pose_confidence may be off. Fit them with 'sccm calibrate --into'."
         )
-    if export.path.suffix == ONNX and backend == "auto":
+    is_onnx = export.path.suffix == ONNX
+    if is_onnx and backend == "auto":
         with backends.passing_over("tensorrt"):
-            engine = as_engine(export, precision, retry=False)
-            return engine, _checked_engine(engine, threads)
+            return _on_tensorrt(export, threads, precision, retry=False)
         with backends.passing_over("cuda"):
-            return export, _checked_cuda(export, threads)
+            return export, _checked_cuda(export, threads, precision)
         return export, backends.open_on_cpu(export, threads)
-    if export.path.suffix == ONNX and backend == "tensorrt":
-        export = as_engine(export, precision)
-    if export.path.suffix == ENGINE and backend in ("auto", "tensorrt"):
+    if is_onnx and backend == "tensorrt":
+        return _on_tensorrt(export, threads, precision, retry=True)
+    if is_onnx and backend == "cuda":
+        return export, _checked_cuda(export, threads, precision)
+    if not is_onnx and backend in ("auto", "tensorrt"):
         return export, _checked_engine(export, threads)
-    if backend == "cuda":
-        return export, _checked_cuda(export, threads)
     return export, backends.open_backend(export, backend, threads)
 
 

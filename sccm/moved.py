@@ -9,18 +9,23 @@ _FOLDERS = {
     "sccm.runtime.matching": "correspondence refining sampling search stages views",
     "sccm.runtime.writing": "pointcloud report result",
 }
+_BACKENDS = "cuda onnx_runtime openvino openvino_int8 openvino_rewrites tensorrt"
 _ON_THE_HOST = "guide line_search patches stereo"
 _MODULES = {
     "model.network": "model.presets",
     "export.hollowing": "export.stripping",
     "geometry.nearness": "geometry.inverse_depth",
     **{f"geometry.{name}": f"compat.{name}" for name in ("floor", "layer", "window")},
+    "runtime.backends": "backends",
+    **{f"runtime.backends.{name}": f"backends.{name}" for name in _BACKENDS.split()},
+    "runtime.exports": "backends.exports",
+    "runtime.parallel": "base.parallel",
     "geometry.shading": "sfm.shading",
     "geometry.signals": "base.signals",
     "geometry.static_regions": "runtime.matching.static_regions",
     "geometry.stillness": "runtime.matching.static_regions",
     **{f"geometry.{name}": f"runtime.host.{name}" for name in _ON_THE_HOST.split()},
-    "runtime.abreast": "runtime.parallel",
+    "runtime.abreast": "base.parallel",
     "runtime.collection": "sfm",
     "runtime.collection.adjusting": "sfm.bundle_adjustment",
     "runtime.collection.catalogue": "sfm.image_files",
@@ -79,8 +84,8 @@ NAMES = {
     "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.report: Worker=sccm.compat.names: "
     "CONFIDENT=sccm.sfm.outcomes:",
     "sccm.runtime.abreast": "is_abreast=is_in_parallel",
-    "sccm.runtime.backends.openvino": "MIN_SIDE=sccm.runtime.backends.openvino_rewrites: "
-    "MOST_STREAMS=MOST_AT_ONCE",
+    "sccm.backends.openvino": "MIN_SIDE=sccm.backends.openvino_rewrites: "
+    "MOST_STREAMS=sccm.base.parallel:MOST_AT_ONCE",
     "sccm.runtime.collection.catalogue": "Entry=ImageFile",
     "sccm.runtime.collection.cluster": "link_on_cluster=match_on_cluster",
     "sccm.runtime.collection.crew": "Crew=WorkerPool MOST_WORKERS=MOST_AT_ONCE",
@@ -114,15 +119,17 @@ NAMES = {
     "sccm.runtime.matching.refining": _in("base.spec", "HOLD_DEGREES")
     + _in("runtime.matching.restart", "RESTART_DOUBT")
     + _in("compat.matching", "FOR_THE_POSE FOR_THE_REST MAGNIFIED FLOOR_DOUBT refine"),
-    "sccm.runtime.matching.stages": _in("runtime.host.aligning", "align align_tile"),
+    "sccm.runtime.matching.stages": _in("runtime.host.aligning", "align_tile")
+    + _in("compat.matching", "align"),
     "sccm.runtime.matching.wide_baseline.proposals": _in("compat.matching", "STEP_MODEL"),
     "sccm.runtime.matching.wide_baseline.upright": _in("compat.matching", "UPRIGHT_MODEL"),
     "sccm.runtime.matching.wide_baseline.verification": _in("compat.matching", "POSE_MODEL pose_model"),
+    "sccm.server.answering": _in("compat.answering", "answer"),
     "sccm.runtime.pipeline": _in("runtime.matching.confidence", "EVEN_SUPPORT")
     + _in("runtime.matching.posing", "POSE_MATCHES"),
     "sccm.runtime.matching.fixed": "Suspects=EgoCandidates",
     "sccm.runtime.matching.search": "Attempt=Hypothesis known_looks=guided_passes Inquiry=HypothesisSearch"
-    + _in("compat.matching", "near_field")
+    + _in("compat.matching", "RIVALS attempt near_field")
     + _in("runtime.matching.coarse_pass", "masked"),
     "sccm.runtime.matching.sightings": "Sighting=CoarsePass sight=run_coarse_pass",
     "sccm.runtime.matching.witnesses": "WITNESSES=MOST_MATCHES Witnesses=WeightedMatches Contrary=UnmatchedShares "
@@ -164,6 +171,7 @@ MEMBERS = {
         "denial": "nearness=inverse_depth",
     },
     "sccm.geometry.inverse_depth": {"height_of": "nearness=inverse_depth"},
+    "sccm.geometry.warp": {"Warp": _in("compat.matching", "unturned")},
     "sccm.sfm.shading": {"shading_difference": "nearness=inverse_depth"},
     "sccm.products.depth.cloud": {
         "depth_path": "site=reconstruction",

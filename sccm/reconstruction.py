@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,11 @@ from typing import Any
 from sccm import __version__
 from sccm.base.errors import InputError
 from sccm.base.files import sha256
+from sccm.base.machine import usable_cores
+from sccm.base.parallel import MOST_AT_ONCE
 from sccm.base.spec import Backend
 from sccm.compat import migration
+from sccm.deployment import deploy
 from sccm.matcher import Matcher
 from sccm.models import ModelPath, as_onnx, open_model
 from sccm.products.writers import FOLDERS, REUSED, write_products
@@ -25,11 +28,11 @@ from sccm.sfm.inputs import Inputs, gather_inputs
 from sccm.sfm.links import Link
 from sccm.sfm.output_folder import OutputFolder
 from sccm.sfm.pair_cache import MATCHER_VERSION, PairCache
-from sccm.sfm.pair_matching import Job, PairMatcher
 from sccm.sfm.pairs import STRATEGIES
 from sccm.sfm.project import Project
 from sccm.sfm.report import Report
 from sccm.sfm.saving import save_project
+from sccm.sfm.tasks import Tasks
 from sccm.sfm.workers import Monitor, WorkerPool
 from sccm.sfm.workspace import digest
 
@@ -39,18 +42,26 @@ Folder = str | os.PathLike[str]
 REPORT = "report.json"
 
 
-def _match_here(
-    pair_matcher: PairMatcher, pool: WorkerPool, jobs: Iterator[Job]
-) -> Iterator[tuple[str, str, bytes]]:
-    return pool.map(lambda job: (job[0][0], job[1][0], pair_matcher.match(*job)), jobs)
+def _opened(
+    model: ModelPath, backend: str, precision: str, pool: WorkerPool, stack: contextlib.ExitStack
+) -> tuple[Matcher, WorkerPool]:
+    """On more cores than one process can use, a worker process for each does the pairs and the votes."""
+    if usable_cores() <= MOST_AT_ONCE:
+        return stack.enter_context(Matcher(model, backend, threads=pool.threads, precision=precision)), pool
+    deployment = stack.enter_context(contextlib.closing(deploy(model, backend, 1, precision)))
+    count = deployment.suitable_workers()
+    matcher = stack.enter_context(Matcher.around(deployment.export, deployment.backends[0]()))
+    return matcher, replace(pool, workers=count, threads=1, processes=deployment.workers(count, Tasks))
 
 
 def _pair_cache(
     images: ImageSet, matcher: Matcher, pool: WorkerPool, ray_backend: tuple[str, str] | None
 ) -> PairCache:
     if ray_backend is None:
-        pair_matcher = PairMatcher(matcher.pipeline.backend, images.options, images.ego_masks)
-        return PairCache(images, functools.partial(_match_here, pair_matcher, pool), pool)
+        match = functools.partial(
+            pool.call, Tasks.match, Tasks(matcher.pipeline.backend), images.options, images.ego_masks
+        )
+        return PairCache(images, functools.partial(pool.map, match), pool)
     (address, backend), masks = ray_backend, images.ego_masks
     return PairCache(
         images,
@@ -205,6 +216,7 @@ def reconstruct(
     links: Folder | None = None,
     progress: Callable[[str, float], None] | None = None,
     cancel: Callable[[], bool] | None = None,
+    precision: str = "auto",
 ) -> Report:
     """As `sccm reconstruct`. Running it again on the same `out` redoes only what is new or changed.
 
@@ -235,7 +247,7 @@ def reconstruct(
         if ray:  # the ONNX export is what travels, since an engine fits one kind of GPU only
             stack.enter_context(cluster.connected(ray))
             model = as_onnx(model).path
-        matcher = stack.enter_context(Matcher(model, "cpu" if ray else backend, threads=pool.threads))
+        matcher, pool = _opened(model, "cpu" if ray else backend, precision, pool, stack)
         report = _run(source, inputs, output, options, matcher, pool, (ray, backend) if ray else None)
     pool.monitor.tell("Done", 1.0)
     return report

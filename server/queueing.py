@@ -13,7 +13,7 @@ from fastapi import HTTPException, Request
 from starlette.requests import ClientDisconnect
 
 from sccm.base.machine import usable_cores
-from sccm.runtime.parallel import MOST_AT_ONCE
+from sccm.base.parallel import MOST_AT_ONCE
 from sccm.server.settings import Settings
 
 T = TypeVar("T")
@@ -31,28 +31,40 @@ class WorkQueue:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._usual_seconds = settings, 1.0
         self.workers = settings.workers
-        self.threads = ThreadPoolExecutor(max(settings.workers, MOST_GPU_WORKERS), "sccm-match")
+        self.threads = ThreadPoolExecutor(
+            max(settings.workers, MOST_GPU_WORKERS, usable_cores(), settings.threads or 0), "sccm-match"
+        )
         self._free = asyncio.Semaphore(settings.workers)
         self.held = self.uploading = 0  # held: running or waiting
 
-    def suit(self, backend: str) -> None:
-        """A GPU would stand idle during the CPU's share of a request, so each core feeds it a pair.
-
-        On a CPU too, a request for each core gets more done than one on all.
-        """
+    def suit(self, backend: str, processes: int = 0) -> None:
+        """A pair for each worker process. Without any, a few pairs on the server's own threads."""
         if "workers" not in self._settings.model_fields_set:
             cores, on_gpu = usable_cores(), backend in ("tensorrt", "cuda")
-            wanted = min(max(cores, 2), MOST_GPU_WORKERS) if on_gpu else min(cores, MOST_AT_ONCE)
+            wanted = processes or (
+                min(max(cores, 2), MOST_GPU_WORKERS) if on_gpu else min(cores, MOST_AT_ONCE)
+            )
             while self.workers < wanted:
                 self.workers += 1
                 self._free.release()
 
-    def busy(self, reason: str) -> HTTPException:
+    @property
+    def waiting(self) -> int:
+        """How many pairs may wait."""
+        return (
+            self._settings.queue
+            if "queue" in self._settings.model_fields_set
+            else max(self._settings.queue, 2 * self.workers)
+        )
+
+    def busy(self, reason: str, code: str = "busy") -> HTTPException:
         seconds = max(1, math.ceil(self.held * self._usual_seconds / self.workers))
-        return HTTPException(503, f"{reason} Try again in {seconds} s.", {"Retry-After": str(seconds)})
+        error = HTTPException(503, f"{reason} Try again in {seconds} s.", {"Retry-After": str(seconds)})
+        vars(error)["code"] = code
+        return error
 
     def _refuse_if_full(self) -> None:
-        if self.held >= self.workers + self._settings.queue:
+        if self.held >= self.workers + self.waiting:
             raise self.busy("The queue is full.")
 
     @contextlib.contextmanager

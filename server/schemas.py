@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from sccm.runtime.options import WARP_ROWS
 from sccm.runtime.pipeline import MAX_MATCHES, Quality
 from sccm.runtime.reading.panorama import Partial
 from sccm.runtime.writing.result import WARNINGS, Status
@@ -15,6 +16,7 @@ FILE_PARTS = {
     "mask_b": "The same for image_b.",
 }
 REQUIRED_PARTS = ("image_a", "image_b")
+MOST_OTHERS = 64
 Pixel = Annotated[list[float], Field(min_length=2, max_length=2)]
 Vector = Annotated[list[float], Field(min_length=3, max_length=3)]
 
@@ -41,11 +43,22 @@ class MatchFields(BaseModel):
         None, ge=10, le=140, description="Degrees across photograph A's width, if EXIF lacks them."
     )
     fov_b: float | None = Field(None, ge=10, le=140, description="The same for B.")
+    warp_rows: int | None = Field(
+        None,
+        ge=WARP_ROWS[0],
+        le=WARP_ROWS[1],
+        description="The rows of the warp and the certainty that come back.",
+    )
     symmetric: bool = Field(False, description="Also return the warp from B to A.")
     previews: bool = Field(
         False, description="With `json`, also return both pictures as placed on the sphere."
     )
     points_a: str = Field("", description="Pixels of A to find in B, as JSON: [[x, y], ...].")
+
+
+class ManyFields(MatchFields):
+    format: Literal["json"] = "json"
+    dense: bool = Field(False, description="`true` adds the warps and the certainties.")
 
 
 class PackedArray(BaseModel):
@@ -56,6 +69,7 @@ class PackedArray(BaseModel):
 
 class MatchResponse(BaseModel):
     version: int
+    model_sha256: str = Field("", description="Of the checkpoint that answered, as in /info.")
     status: Status
     score: float = Field(ge=0, le=1, description="How surely the two show the same place.")
     rays_a: list[Vector] = Field(description="Unit rays: x right, y down, z forward.")
@@ -86,6 +100,15 @@ class MatchResponse(BaseModel):
 
 class Problem(BaseModel):
     detail: str = Field(description="The part at fault, the cause and the remedy.")
+    code: str = Field("", description="A stable word for the kind of fault.")
+
+
+class Refused(BaseModel):
+    error: Problem
+
+
+class ManyResponse(BaseModel):
+    results: list[MatchResponse | Refused]
 
 
 class Health(BaseModel):
@@ -97,6 +120,7 @@ class Limits(BaseModel):
     pixels: int
     matches: int
     queue: int
+    others: int = 0
     job_files: int = 0
     job_bytes: int = 0
     job_queue: int = 0
@@ -110,6 +134,7 @@ class Info(BaseModel):
     precision: str
     backend: str
     device: str
+    workers: int = 1
     limits: Limits
 
 
@@ -118,16 +143,21 @@ def problems(**reasons: str) -> dict[int | str, dict[str, Any]]:
     return {int(code[1:]): {"model": Problem, "description": reason} for code, reason in reasons.items()}
 
 
-def match_request() -> dict[str, Any]:
+def match_request(many: bool = False) -> dict[str, Any]:
     """The body is streamed by hand, so FastAPI cannot describe it by itself."""
     files = {
         name: {"type": "string", "format": "binary", "description": text} for name, text in FILE_PARTS.items()
     }
+    several = (
+        {"image_b": {"type": "array", "items": files["image_b"], "maxItems": MOST_OTHERS}} if many else {}
+    )
     schema = {
-        "title": "MatchRequest",
+        "title": "ManyRequest" if many else "MatchRequest",
         "type": "object",
         "required": list(REQUIRED_PARTS),
-        "properties": files | MatchFields.model_json_schema()["properties"],
+        "properties": files
+        | several
+        | (ManyFields if many else MatchFields).model_json_schema()["properties"],
         "additionalProperties": False,
     }
     return {"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": schema}}}}

@@ -45,7 +45,8 @@ def serve(settings: Settings, load: Callable[[], Loaded]) -> None:
     def warm_up() -> None:
         try:
             loaded = load()
-            loaded.pipeline.match((samples.A, samples.B))
+            if loaded.workers is None:  # which have each matched a pair
+                loaded.pipeline.match((samples.A, samples.B))
         except Exception as error:
             failures.append(error)
             server.should_exit = True
@@ -67,4 +68,4 @@ def serve(settings: Settings, load: Callable[[], Loaded]) -> None:
         # The loader cannot be interrupted, and Python aborts if it shuts down over a thread in native code.
         sys.stdout.flush()
         os._exit(0)
-    app.state.loaded.pipeline.close()
+    app.state.loaded.close()

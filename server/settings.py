@@ -21,11 +21,11 @@ class Settings(BaseSettings):
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     model: Path | None = None
     backend: str = "auto"
-    precision: str = "fp32"  # of a TensorRT engine built at start-up
+    precision: str = "auto"  # of the learned layers on a GPU
     threads: PositiveInt | None = None
     api_key: SecretStr | None = None
-    workers: PositiveInt = 1  # pairs matched at once; unless it is set, it suits the backend
-    queue: NonNegativeInt = 8  # uploaded pairs that may wait
+    workers: PositiveInt = 1  # pairs matched at once; unless it is set, one a core
+    queue: NonNegativeInt = 8  # uploaded pairs that may wait; unless it is set, at least two a worker
     uploads: PositiveInt = 64  # requests that may be uploading at once
     upload_seconds: PositiveFloat = 120  # for a whole body
     stall_seconds: PositiveFloat = 15  # without a byte

@@ -7,7 +7,7 @@ import json
 import re
 import tempfile
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any, TypeVar
 from urllib.parse import unquote_to_bytes
 
@@ -18,7 +18,7 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 
 from sccm.runtime.reading.decoding import MAX_BYTES
-from sccm.server.schemas import FILE_PARTS, REQUIRED_PARTS, MatchFields
+from sccm.server.schemas import FILE_PARTS, MOST_OTHERS, REQUIRED_PARTS, ManyFields, MatchFields
 from sccm.server.settings import Settings
 
 Fields = TypeVar("Fields", bound=BaseModel)
@@ -37,6 +37,7 @@ class Upload:
     files: dict[str, IO[bytes]]
     fields: MatchFields
     points_a: Any
+    others: list[IO[bytes]] = field(default_factory=list)  # each image_b of a request for many
 
 
 class PartReader:
@@ -81,15 +82,21 @@ class PartReader:
 
 
 class _Pair(PartReader):
-    def __init__(self, cleanup: contextlib.ExitStack) -> None:
+    def __init__(self, cleanup: contextlib.ExitStack, many: bool) -> None:
         super().__init__(_PARTS)
         self.found: dict[str, IO[bytes]] = {}
-        self._cleanup = cleanup
+        self._cleanup, self._many, self.others = cleanup, many, list[IO[bytes]]()
 
     def begin(self, file_name: str) -> None:
-        if self.name in self.found:
+        is_other = self._many and self.name == "image_b"
+        if is_other and len(self.others) == MOST_OTHERS:
+            raise HTTPException(
+                413, f"image_b: given more than {MOST_OTHERS} times. Send them in several requests."
+            )
+        if self.name in self.found and not is_other:
             raise HTTPException(422, f"{self.name}: given twice. Send it once.")
         self.found[self.name] = self._cleanup.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES))  # noqa: SIM115
+        self.others += [self.found[self.name]] * is_other
 
     def on_part_data(self, data: bytes, start: int, end: int) -> None:
         size = self.found[self.name].tell() + end - start
@@ -151,17 +158,24 @@ def read_fields(parts: dict[str, IO[bytes]], kind: type[Fields]) -> Fields:
         ) from None
 
 
-def _read_fields(parts: dict[str, IO[bytes]]) -> tuple[MatchFields, Any]:
-    fields = read_fields(parts, MatchFields)
+def _read_fields(parts: dict[str, IO[bytes]], many: bool) -> tuple[MatchFields, Any]:
+    fields = read_fields(parts, ManyFields if many else MatchFields)
     try:
         return fields, json.loads(fields.points_a) if fields.points_a else None
     except (ValueError, RecursionError):
         raise HTTPException(422, "points_a: not JSON. Send [[x, y], ...].") from None
 
 
-async def receive(request: Request, settings: Settings, cleanup: contextlib.ExitStack) -> Upload:
+async def receive(
+    request: Request, settings: Settings, cleanup: contextlib.ExitStack, many: bool = False
+) -> Upload:
     """The files live until `cleanup` closes."""
-    parts, limit = _Pair(cleanup), (MAX_BODY_BYTES, f"The body is too large: no file may be {_TOO_LARGE}")
+    remedy = (
+        f"all files together may have {MAX_BODY_BYTES // 10**6} MB."
+        if many
+        else f"no file may be {_TOO_LARGE}"
+    )
+    parts, limit = _Pair(cleanup, many), (MAX_BODY_BYTES, f"The body is too large: {remedy}")
     await stream_parts(
         request, parts, "image_a and image_b", limit, (settings.upload_seconds, settings.stall_seconds)
     )
@@ -174,4 +188,6 @@ async def receive(request: Request, settings: Settings, cleanup: contextlib.Exit
         for name, file in parts.found.items()
         if name in REQUIRED_PARTS or (name in FILE_PARTS and file.tell())
     }
-    return Upload(files, *_read_fields(parts.found))
+    if many:
+        del files["image_b"]
+    return Upload(files, *_read_fields(parts.found, many), parts.others)

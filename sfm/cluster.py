@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sccm.backends import open_backend
+from sccm.backends.exports import Export, sidecar_path
 from sccm.base.errors import UnavailableError, require
 from sccm.base.machine import usable_cores
+from sccm.base.parallel import MOST_AT_ONCE
 from sccm.base.progress import say
 from sccm.base.signals import handlers_kept
 from sccm.base.spec import Backend
-from sccm.runtime.backends import open_backend
-from sccm.runtime.exports import Export, sidecar_path
 from sccm.runtime.pipeline import Options
 from sccm.sfm.ego_masks import EgoMasks
 from sccm.sfm.pair_matching import Job, PackedFeatures, PairMatcher
@@ -39,10 +40,12 @@ class Worker:
         import cv2
 
         cv2.setNumThreads(1)
-        with tempfile.TemporaryDirectory() as folder:
-            for name, content in files.items():
-                (Path(folder) / name).write_bytes(content)
-            self._pair_matcher = PairMatcher(opener(Path(folder) / model, backend, 1)[1], options, ego_masks)
+        self._folder = tempfile.TemporaryDirectory()  # graphs are loaded as they are needed
+        for name, content in files.items():
+            (Path(self._folder.name) / name).write_bytes(content)
+        self._pair_matcher = PairMatcher(
+            opener(Path(self._folder.name) / model, backend, 1)[1], options, ego_masks
+        )
 
     def match(self, first: PackedFeatures, second: PackedFeatures, thorough: bool = False) -> bytes:
         return self._pair_matcher.match(first, second, thorough)
@@ -98,12 +101,17 @@ def _spread(
         paths = [sidecar_path(export.path), *map(export.graph, export.graph_sha256)]
         files, resources = ray.put({path.name: path.read_bytes() for path in paths}), ray.cluster_resources()
         gpus = int(resources.get("GPU", 0)) if backend in ("auto", "cuda", "tensorrt") else 0
+        at_once = MOST_AT_ONCE if gpus else 1  # so that a GPU's calls are batched
         actor = ray.remote(
-            num_cpus=1, num_gpus=min(gpus, 1), max_restarts=RESTARTS, max_task_retries=RESTARTS
+            num_cpus=1,
+            num_gpus=min(gpus, 1),
+            max_restarts=RESTARTS,
+            max_task_retries=RESTARTS,
+            max_concurrency=at_once,
         )(Worker)
         count = gpus or max(1, int(resources.get("CPU", 1)))
         say(f"Matching on {count} Ray workers")
-        idle = [actor.remote(files, export.path.name, backend, *settings) for _ in range(count)]
+        idle = [actor.remote(files, export.path.name, backend, *settings) for _ in range(count)] * at_once
         running: dict[Any, tuple[Any, str, str]] = {}
         waiting = iter(jobs)
         while True:

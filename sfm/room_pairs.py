@@ -12,7 +12,7 @@ from sccm.base.spec import Backend
 from sccm.geometry.layout import Layout
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import quick_look, ray_grid, turned
-from sccm.runtime.matching.wide_baseline.proposals import Step, propose_steps
+from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.runtime.matching.wide_baseline.voting import Hints
 from sccm.sfm.edges import Edge
 from sccm.sfm.images import ImageSet
@@ -23,6 +23,7 @@ from sccm.sfm.pairs import Pairs, sequential
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.registration import Registration
 from sccm.sfm.retrieval import descriptors_of, most_alike
+from sccm.sfm.tasks import Tasks
 from sccm.sfm.view_graph import Origin
 from sccm.sfm.workers import WorkerPool
 from sccm.sfm.workspace import digest
@@ -104,7 +105,7 @@ def vote_on_pairs(
         return rooms.key(a), rooms.key(b), digest(MATCHER_VERSION, hints_for(a, b))
 
     def vote(pair: tuple[int, int]) -> None:
-        steps = propose_steps(rooms.of(pair[0]), rooms.of(pair[1]), hints_for(*pair), backend.spec)
+        steps = pool.call(Tasks.vote, Tasks(backend), rooms.of(pair[0]), rooms.of(pair[1]), hints_for(*pair))
         np.savez(
             file := io.BytesIO(), steps=np.array([(it.turn, it.shift, it.log_odds) for it in steps], complex)
         )

@@ -1,19 +1,18 @@
 """Threads that each take whole pairs. That wastes less of the cores than sharing them within one."""
 
 import contextlib
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import cv2
 
-from sccm.base.errors import CancelledError
+from sccm.base.errors import CancelledError, WorkerDiedError
 from sccm.base.machine import usable_cores
+from sccm.base.parallel import MOST_AT_ONCE, ahead
+from sccm.base.processes import WorkerProcesses
 from sccm.base.progress import track
 from sccm.runtime.blas import one_blas_thread
-from sccm.runtime.parallel import MOST_AT_ONCE
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -67,6 +66,7 @@ class WorkerPool:
     workers: int
     threads: int  # for each one's graphs
     monitor: Monitor = field(default_factory=Monitor, compare=False)
+    processes: WorkerProcesses | None = field(default=None, compare=False)  # one for each worker
 
     @staticmethod
     def here() -> "WorkerPool":
@@ -92,17 +92,13 @@ class WorkerPool:
 
     def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """In order, and never more than a few items ahead."""
-        with (
-            one_blas_thread(),
-            _opencv_threads(self.threads),
-            ThreadPoolExecutor(self.workers, "sccm-worker") as pool,
-        ):
-            ahead = deque[Future[Result]]()
-            try:
-                for item in items:
-                    ahead.append(pool.submit(work, item))
-                    if len(ahead) > 2 * self.workers:
-                        yield ahead.popleft().result()
-                yield from (future.result() for future in ahead)
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with one_blas_thread(), _opencv_threads(self.threads):
+            yield from ahead(work, items, self.workers)
+
+    def call(self, work: Callable[..., Result], here: object, *arguments: object) -> Result:
+        """A method of `here`, or of its like in a worker process. Work whose worker dies is tried once more."""
+        if self.processes is None:
+            return work(here, *arguments)
+        with contextlib.suppress(WorkerDiedError):
+            return self.processes.call(work, *arguments)
+        return self.processes.call(work, *arguments)

@@ -44,8 +44,8 @@ def export(private_cache):
 
 
 @pytest.fixture(scope="session")
-def matcher(export):
-    with Matcher(export.path, "cpu") as opened:
+def matcher(private_cache):
+    with Matcher(None, "cpu") as opened:
         yield opened
 
 

@@ -2,16 +2,17 @@
 
 import onnx
 
+from sccm.backends.cuda import TensorRT
+from sccm.base.spec import has_weights
 from sccm.export.half import to_mixed_precision
 from sccm.export.tensorrt import parse
-from sccm.runtime.backends.cuda import TensorRT
 
 
 def _declared(items):
     tensors = {item.name: item.type.tensor_type for item in items}
     return {
         name: (
-            tuple(side.dim_value for side in kind.shape.dim),
+            tuple(side.dim_value or -1 for side in kind.shape.dim),
             onnx.helper.tensor_dtype_to_np_dtype(kind.elem_type),
         )
         for name, kind in tensors.items()
@@ -21,9 +22,12 @@ def _declared(items):
 def check_parsed(export, precision, folder):
     tensorrt = TensorRT("rtx")
     trt = tensorrt.trt
-    for name in export.spec.graphs:
+    for name in export.graph_sha256:
         model = onnx.load(export.graph(name))
-        onnx.save(to_mixed_precision(model) if precision == "fp16" else model, folder / "parsed.onnx")
+        onnx.save(
+            to_mixed_precision(model) if (is_half := precision == "fp16" and has_weights(name)) else model,
+            folder / "parsed.onnx",
+        )
         parsed = parse(tensorrt, folder / "parsed.onnx")
         network = parsed.network
         inputs, outputs = (
@@ -49,7 +53,7 @@ def check_parsed(export, precision, folder):
         def types_of(*kinds, layers=layers):
             return {layer.get_output(0).dtype for layer in layers if layer.type in kinds}
 
-        exact = trt.LayerType.GRID_SAMPLE, trt.LayerType.SOFTMAX, trt.LayerType.NORMALIZATION
+        exact = trt.LayerType.GRID_SAMPLE, trt.LayerType.NORMALIZATION
         assert types_of(*exact) <= {trt.float32}
         heavy = types_of(trt.LayerType.CONVOLUTION, trt.LayerType.MATRIX_MULTIPLY)
-        assert heavy and (trt.float16 in heavy) == (precision == "fp16")
+        assert heavy and (trt.float16 in heavy) == is_half

@@ -1,10 +1,9 @@
-"""A strict double of a GPU with TensorRT, which executes graphs with ONNX Runtime. Real builds are in test_engines.py.
+"""A strict double of a GPU with TensorRT and the CUDA provider. It executes graphs on the CPU.
 
-It has only documented calls. Work on a stream happens when the stream is
+Real builds are in test_engines.py. It has only documented calls. Work on a stream happens when the stream is
 synchronised, so a result read too early is garbage, as on a GPU.
 """
 
-import ctypes
 import enum
 import itertools
 import sys
@@ -14,9 +13,16 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import onnx
 import onnxruntime
 
-STRONGLY_TYPED, TF32, TO_DEVICE, TO_HOST = 1, "tf32", 1, 2
+STRONGLY_TYPED, TF32, WHOLE_GRAPH = 1, "tf32", "whole"
+KINDS = {
+    "HostToDevice": ("pinned", "device"),
+    "DeviceToHost": ("device", "pinned"),
+    "DeviceToDevice": ("device", "device"),
+}
+InferenceSession = onnxruntime.InferenceSession
 TYPES = {"tensor(float)": np.float32, "tensor(uint8)": np.uint8}
 
 
@@ -25,6 +31,8 @@ class Machine:
         self.memory, self.streams, self.handles = {}, {}, itertools.count(1 << 20, 1 << 20)
         self.alive, self.selected = weakref.WeakSet(), threading.local()
         self.gpu, self.allocations, self.cache_hits, self.built_bytes = gpu, 0, 0, 0
+        self.graphs, self.capture, self.replays, self.can_capture = {}, None, 0, True
+        self.capability, self.largest_allocation = (8, 9), np.inf
         self.driver = 0  # which is asked only when CUDA does not start
         self.spoil, self.allocation_limit = lambda output: output, np.inf
         self.tensorrt = SimpleNamespace(
@@ -39,7 +47,12 @@ class Machine:
             nptype=TYPES.__getitem__,
         )
         calls = {name: getattr(self, name) for name in dir(self) if name.startswith("cuda")}
-        kinds = SimpleNamespace(cudaMemcpyHostToDevice=TO_DEVICE, cudaMemcpyDeviceToHost=TO_HOST)
+        kinds = SimpleNamespace(**{f"cudaMemcpy{name}": sides for name, sides in KINDS.items()})
+        calls |= {
+            "cudaStreamNonBlocking": 1,
+            "cudaStreamCaptureMode": SimpleNamespace(cudaStreamCaptureModeThreadLocal=1),
+        }
+        self.tensorrt.CudaGraphStrategy = SimpleNamespace(WHOLE_GRAPH_CAPTURE=WHOLE_GRAPH)
         self.rtx, self.diagnostics, self.compilations = rtx, 0, 0
         self.tensorrt.EngineValidity = SimpleNamespace(VALID=0, INVALID=2)
         self.tensorrt.EngineInvalidityDiagnostics = enum.Flag("Diagnostics", {"UNSUPPORTED_CC": 2}, type=int)
@@ -51,11 +64,41 @@ class Machine:
         )
 
     def leaks(self):
-        return [*self.memory, *self.streams, *self.alive]
+        return [*self.memory, *self.streams, *self.graphs, *self.alive]
 
     def queue(self, stream, work):
         assert getattr(self.selected, "device", None) == 0, "this thread has not chosen its device"
-        self.streams[stream].append((threading.get_ident(), work))
+        if self.capture:
+            assert self.capture[0] == stream, "other work spoils a capture"
+            self.capture[1].append(work)
+        else:
+            self.streams[stream].append((threading.get_ident(), work))
+
+    def view(self, pointer, size, kind):
+        """The bytes at an address, which must lie within one allocation of that kind."""
+        for start, (found, values) in list(self.memory.items()):
+            if start <= pointer and pointer + size <= start + values.size and found == kind:
+                return values[pointer - start : pointer - start + size]
+        raise AssertionError(f"not {kind} memory")
+
+    def execute(self, session, pointers, shapes, stream):
+        tensors = {
+            item.name: np.dtype(TYPES[item.type]) for item in (*session.get_inputs(), *session.get_outputs())
+        }
+
+        def work():
+            views = {
+                name: self.view(pointers[name], int(np.prod(shapes[name])) * kind.itemsize, "device")
+                .view(kind)
+                .reshape(shapes[name])
+                for name, kind in tensors.items()
+            }
+            results = session.run(None, {item.name: views[item.name] for item in session.get_inputs()})
+            for item, result in zip(session.get_outputs(), results, strict=True):
+                assert result.shape == views[item.name].shape
+                views[item.name][...] = self.spoil(result)
+
+        self.queue(stream, work)
 
     def cudaGetDeviceCount(self):
         return (0, 1) if self.gpu else (35, None)
@@ -68,24 +111,62 @@ class Machine:
         return (0,)
 
     def cudaGetDeviceProperties(self, index):
-        return 0, SimpleNamespace(name=self.gpu, major=8, minor=9)
+        return 0, SimpleNamespace(name=self.gpu, major=self.capability[0], minor=self.capability[1])
 
     def cudaGetErrorName(self, status):
-        return 0, {2: b"cudaErrorMemoryAllocation"}[status]
+        return 0, b"cudaErrorUnknown"
 
-    def cudaMalloc(self, size):
-        self.allocations += 1
-        if self.allocations > self.allocation_limit:
-            return 2, None
-        self.memory[pointer := next(self.handles)] = np.full(size, 255, np.uint8)
-        return 0, pointer
-
-    def cudaFree(self, pointer):
-        assert not any(self.streams.values()), "freed with work in flight"
-        del self.memory[pointer]
+    def cudaGetLastError(self):
         return (0,)
 
-    def cudaStreamCreate(self):
+    def cudaMalloc(self, size, kind="device"):
+        assert not self.capture, "an allocation spoils a capture"
+        self.allocations += 1
+        if self.allocations > self.allocation_limit or size > self.largest_allocation:
+            return 2, None
+        values = np.full(size, 255, np.uint8)
+        self.memory[values.ctypes.data] = kind, values
+        return 0, values.ctypes.data
+
+    def cudaMallocHost(self, size):
+        return self.cudaMalloc(size, "pinned")
+
+    def cudaFree(self, pointer, kind="device"):
+        assert self.memory.pop(pointer)[0] == kind
+        return (0,)
+
+    def cudaFreeHost(self, pointer):
+        return self.cudaFree(pointer, "pinned")
+
+    def cudaStreamBeginCapture(self, stream, mode):
+        assert not self.capture and not self.rtx
+        self.capture = stream, []
+        return (0,)
+
+    def cudaStreamEndCapture(self, stream):
+        (_, works), self.capture = self.capture, None
+        if not self.can_capture:
+            return 901, None
+        self.graphs[handle := next(self.handles)] = works
+        return 0, handle
+
+    def cudaGraphInstantiate(self, graph, flags):
+        self.graphs[handle := next(self.handles)] = self.graphs[graph]
+        return 0, handle
+
+    def cudaGraphDestroy(self, graph):
+        del self.graphs[graph]
+        return (0,)
+
+    cudaGraphExecDestroy = cudaGraphDestroy
+
+    def cudaGraphLaunch(self, graph, stream):
+        self.replays += 1
+        for work in self.graphs[graph]:
+            self.queue(stream, work)
+        return (0,)
+
+    def cudaStreamCreateWithFlags(self, flags):
         self.streams[stream := next(self.handles)] = []
         return 0, stream
 
@@ -101,11 +182,48 @@ class Machine:
         return (0,)
 
     def cudaMemcpyAsync(self, target, source, size, kind, stream):
-        buffer = self.memory[{TO_DEVICE: target, TO_HOST: source}[kind]]
-        assert size == buffer.size
-        ends = (buffer.ctypes.data, source) if kind == TO_DEVICE else (target, buffer.ctypes.data)
-        self.queue(stream, lambda: ctypes.memmove(*ends, size))
+        ends = self.view(target, size, kind[1]), self.view(source, size, kind[0])
+        self.queue(stream, lambda: np.copyto(*ends))
         return (0,)
+
+
+def on_the_cpu(graph):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    return InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+
+
+class CudaSession:
+    """ONNX Runtime's, as far as it is used with a CUDA graph: fixed addresses, one thread and the caller's stream."""
+
+    def __init__(self, machine, path, settings):
+        self._machine, self._session, self._stream = (
+            machine,
+            on_the_cpu(path),
+            int(settings["user_compute_stream"]),
+        )
+        self.get_inputs, self.get_outputs = self._session.get_inputs, self._session.get_outputs
+        self._thread = threading.get_ident()
+        assert (settings["enable_cuda_graph"], settings["use_tf32"]) == ("1", "0")
+
+    def get_providers(self):
+        return ["CUDAExecutionProvider"]
+
+    def disable_fallback(self):
+        pass
+
+    def io_binding(self):
+        pointers, shapes = {}, {}
+
+        def bind(name, device_type, device_id, element_type, shape, buffer_ptr):
+            assert (device_type, device_id) == ("cuda", 0) and element_type in TYPES.values()
+            pointers[name], shapes[name] = buffer_ptr, shape
+
+        return SimpleNamespace(bind_input=bind, bind_output=bind, bound=(pointers, shapes))
+
+    def run_with_iobinding(self, binding):
+        assert self._thread == threading.get_ident()
+        self._machine.execute(self._session, *binding.bound, self._stream)
 
 
 class Logger:
@@ -121,14 +239,24 @@ class Parser:
 
     def parse_from_file(self, path):
         self._network.graph = Path(path).read_bytes()
+        inputs = [
+            SimpleNamespace(
+                name=item.name, shape=[side.dim_value or -1 for side in item.type.tensor_type.shape.dim]
+            )
+            for item in onnx.load_from_string(self._network.graph).graph.input
+        ]
+        self._network.num_inputs, self._network.get_input = len(inputs), inputs.__getitem__
         return True
 
 
 class Config:
-    __slots__ = ("_cache", "_flags", "_machine")
+    __slots__ = ("_cache", "_flags", "_machine", "_profile")
 
     def __init__(self, machine):
         self._machine, self._flags, self._cache = machine, {TF32}, None
+
+    def add_optimization_profile(self, profile):
+        self._profile = profile
 
     def clear_flag(self, flag):
         self._flags.remove(flag)
@@ -158,9 +286,18 @@ class Builder:
     def create_builder_config(self):
         return Config(self._machine)
 
+    def create_optimization_profile(self):
+        shapes = {}
+        return SimpleNamespace(
+            shapes=shapes, set_shape=lambda name, least, usual, most: shapes.update({name: most})
+        )
+
     def build_serialized_network(self, network, config):
         assert TF32 not in config._flags and (config._cache is None) == self._machine.rtx
-        return memoryview(self._machine.tensorrt.__version__.encode() + b"\n" + network.graph)
+        (largest,) = {
+            config._profile.shapes[network.get_input(at).name][0] for at in range(network.num_inputs)
+        }
+        return memoryview(f"{self._machine.tensorrt.__version__}\n{largest}\n".encode() + network.graph)
 
 
 class Runtime:
@@ -175,16 +312,17 @@ class Runtime:
         return 2 * bool(self._machine.diagnostics), self._machine.diagnostics
 
     def deserialize_cuda_engine(self, blob):
-        version, _, graph = blob.partition(b"\n")
+        version, largest, graph = blob.split(b"\n", 2)
         return (
-            Engine(self._machine, graph) if version.decode() == self._machine.tensorrt.__version__ else None
+            Engine(self._machine, graph, int(largest))
+            if version.decode() == self._machine.tensorrt.__version__
+            else None
         )
 
 
 class Engine:
-    def __init__(self, machine, graph):
-        self._machine = machine
-        self._session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+    def __init__(self, machine, graph, largest):
+        self._machine, self._largest, self._session = machine, largest, on_the_cpu(graph)
         self._inputs = [item.name for item in self._session.get_inputs()]
         # Sorted, since nothing promises the order in which an engine lists its tensors.
         tensors = sorted(
@@ -198,7 +336,7 @@ class Engine:
         return list(self._tensors)[index]
 
     def get_tensor_shape(self, name):
-        return self._tensors[name].shape
+        return [-1, *self._tensors[name].shape[1:]]
 
     def get_tensor_dtype(self, name):
         return self._tensors[name].type
@@ -211,6 +349,7 @@ class Engine:
         return RuntimeConfig(self._machine)
 
     def create_execution_context(self, config=None):
+        assert not config or config.cuda_graph_strategy == WHOLE_GRAPH
         if config and not config.cache.kernels:
             self._machine.compilations += 1
             config.cache.kernels = self._machine.gpu
@@ -245,19 +384,19 @@ class Context:
         self._pointers[name] = pointer
         return True
 
+    def set_input_shape(self, name, shape):
+        self._batch = shape[0]
+        return (
+            shape[0] <= self._engine()._largest
+            and list(shape[1:]) == self._engine().get_tensor_shape(name)[1:]
+        )
+
+    def get_tensor_shape(self, name):
+        first, *rest = self._engine()._tensors[name].shape
+        return self._batch * (2 if first.startswith("2") else 1), *rest
+
     def execute_async_v3(self, stream_handle):
         engine = self._engine()
-        machine = engine._machine
-        views = {
-            name: machine.memory[self._pointers[name]].view(TYPES[item.type]).reshape(item.shape)
-            for name, item in engine._tensors.items()
-        }
-
-        def work():
-            outputs = [name for name in views if name not in engine._inputs]
-            results = engine._session.run(outputs, {name: views[name] for name in engine._inputs})
-            for name, result in zip(outputs, results, strict=True):
-                views[name][...] = machine.spoil(result)
-
-        machine.queue(stream_handle, work)
+        shapes = {name: self.get_tensor_shape(name) for name in engine._tensors}
+        engine._machine.execute(engine._session, self._pointers, shapes, stream_handle)
         return True

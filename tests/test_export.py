@@ -9,16 +9,18 @@ import torch
 from helpers import TINY
 from onnx import TensorProto, helper, numpy_helper
 
+from sccm.backends.exports import Export, sidecar_path
+from sccm.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.base.errors import ModelError
 from sccm.base.machine import usable_cores
+from sccm.base.spec import has_weights
 from sccm.export import compatibility, parity
 from sccm.export import onnx as exporting
+from sccm.export.for_cuda import write_for_cuda
 from sccm.export.half import to_mixed_precision
 from sccm.model import checkpoint
 from sccm.model.presets import build
 from sccm.model.shipped import SHIPPED
-from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
-from sccm.runtime.exports import Export, sidecar_path
 from sccm.trainer.config import load_config
 
 
@@ -91,17 +93,17 @@ def test_parity_catches_a_graph_that_disagrees(matcher, calls, graph, spoil, mes
 
 
 def test_a_failed_export_leaves_the_old_one(copy, monkeypatch):
-    old = {name: onnx.load(copy.graph(name)) for name in copy.spec.graphs}
+    old = {name: onnx.load(copy.graph(name)) for name in ("encode", "match")}
     monkeypatch.setattr(exporting, "trace", lambda *_, graphs=iter(old.values()): next(graphs))  # noqa: B008
     network = checkpoint.load(SHIPPED)
     network.coarse.tpb.output.weight.data += 1
     with pytest.raises(ModelError, match="strays"):
-        exporting.export_network(network, copy.path)
+        exporting.export_network(network, copy.path, graphs=lambda _: [])
     assert Export.read(copy.path) == copy and not list(copy.path.parent.glob(".partial*"))
 
 
 def test_mixed_precision_keeps_coordinates_in_fp32(copy, calls):
-    for name in copy.spec.graphs:
+    for name in filter(has_weights, copy.spec.graphs):
         model = onnx.shape_inference.infer_shapes(to_mixed_precision(onnx.load(copy.graph(name))), True, True)
         halves = {
             item.name
@@ -118,11 +120,25 @@ def test_mixed_precision_keeps_coordinates_in_fp32(copy, calls):
             "Clip",
             "Add",
             "Transpose",
+            "Softmax",
         }
-        assert all(item.type.tensor_type.elem_type == TensorProto.FLOAT for item in model.graph.output)
+        assert all(item.type.tensor_type.elem_type != TensorProto.FLOAT16 for item in model.graph.output)
+        in_half = sum(node.op_type == "Softmax" and node.input[0] in halves for node in model.graph.node)
+        assert in_half == {"match": 6, "coarse": 6}.get(name, 0)  # attention, and no other
         assert compatibility.problems(model) == []
         onnx.save(model, copy.graph(name))
+    calls = [call for call in calls if call[0] in ("encode", "coarse", "layout", "describe")]
     assert parity.compare(calls, OnnxRuntimeBackend(copy), "fp16", "test")["relative"] > 0
+
+
+def test_fused_attention_gives_what_the_standard_operators_do(export, calls, tmp_path):
+    fused = write_for_cuda(
+        dataclasses.replace(export, graph_sha256=dict.fromkeys(["encode", "match"], "")),
+        tmp_path / "m.onnx",
+        "fp32",
+    )
+    assert sum(node.op_type == "MultiHeadAttention" for node in onnx.load(fused.path).graph.node) == 6
+    parity.compare([call for call in calls if call[0] == "match"], OnnxRuntimeBackend(fused), "fp32", "test")
 
 
 def test_no_learned_layer_nears_the_limit_of_fp16(calls):
@@ -132,7 +148,7 @@ def test_no_learned_layer_nears_the_limit_of_fp16(calls):
         if hasattr(module, "weight"):
             module.register_forward_hook(lambda _, __, out: peaks.append(out.abs().max().item()))
     backend = exporting.EagerBackend(network)
-    for graph, inputs, _ in calls[:-1]:
+    for graph, inputs, _ in (call for call in calls if call[0] in ("encode", "match", "align256", "layout")):
         backend.run(graph, inputs)
     assert 1 < max(peaks) < torch.finfo(torch.float16).max / 20
 

@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 from helpers import sample
 
+from sccm.backends import openvino as backend_module
+from sccm.backends.openvino import OpenVINOBackend, _import_openvino
+from sccm.backends.openvino_int8 import quantise
+from sccm.backends.openvino_rewrites import replace_slow_operators
 from sccm.base.lazy import lazy
+from sccm.base.parallel import is_in_parallel, share_of_threads, sharing_the_cores
 from sccm.export import parity
 from sccm.models import as_export
-from sccm.runtime.backends import openvino as backend_module
-from sccm.runtime.backends.openvino import OpenVINOBackend, _import_openvino
-from sccm.runtime.backends.openvino_int8 import quantise
-from sccm.runtime.backends.openvino_rewrites import replace_slow_operators
-from sccm.runtime.parallel import is_in_parallel, share_of_threads, sharing_the_cores
 
 
 def rewritten(build, values, gone):

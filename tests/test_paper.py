@@ -9,6 +9,7 @@ from engines import check_parsed
 from torch.nn import functional
 from transformers import Dinov2Config, Dinov2Model
 
+from sccm.backends.exports import Export
 from sccm.base.errors import ModelError
 from sccm.benchmarks import paper
 from sccm.export.tensorrt import build_engines
@@ -20,7 +21,6 @@ from sccm.model.paper.encoders import Dinov2
 from sccm.model.paper.network import PaperNetwork, Stages
 from sccm.model.paper.refiner import SCALES, ConvRefiner, local_correlation
 from sccm.model.paper.released import convert, import_checkpoint
-from sccm.runtime.exports import Export
 from sccm.trainer.config import load_config
 from sccm.trainer.objectives.paper import roma_loss
 

@@ -18,13 +18,13 @@ from safetensors.torch import load_file
 
 import sccm
 from sccm import Matcher, samples
+from sccm.backends.exports import Export, sidecar_path
 from sccm.compat.store import Store
 from sccm.geometry.sphere import degrees_between
 from sccm.model import checkpoint
 from sccm.model.graphs import EagerBackend
 from sccm.products.plan.model import read_floor
 from sccm.reconstruction import Report, reconstruct
-from sccm.runtime.exports import Export, sidecar_path
 from sccm.runtime.options import Options
 from sccm.sfm.corrections import read_corrections
 from sccm.sfm.features import unpack_features, unpack_panorama

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from sccm.geometry.depth import OCCLUSION_TOLERANCE, SMOOTH_STEP
-from sccm.model.resampling import MIN_EPIPOLE_SINE, chart_of, cross, length, turned
+from sccm.geometry.warp import MIN_EPIPOLE_SINE
+from sccm.model.resampling import chart_of, cross, length, turned
 
 
 def nearest_along(maps: Tensor, u: Tensor, v: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ class CompactNetwork(Network):
         if epipole is None:
             epipole = self.fine_rays.new_zeros(features[0].shape[0] // 2, 3)
         last = self.stages(features, epipole).refinements[-1]
-        return last.warp, last.certainty[..., 0].sigmoid()
+        return last.warp, last.certainty.sigmoid()[..., 0]
 
     def warps_by_stage(self, features: tuple[Tensor, ...]) -> dict[str, Tensor]:
         pairs = len(features[0]) // 2

@@ -82,7 +82,7 @@ class PaperNetwork(Network):
         stages = self.stages(features)
         uv = channels_last(stages.warps[-1])
         inside = uv.abs().amax(-1) <= 1
-        return to_rays(uv.clamp(-1, 1)), stages.certainties[-1][:, 0].sigmoid() * inside
+        return to_rays(uv.clamp(-1, 1)), stages.certainties[-1].sigmoid()[:, 0] * inside
 
     def warps_by_stage(self, features: tuple[Tensor, ...]) -> dict[str, Tensor]:
         names = ["coarse", *(f"refiner {name}" for name in self.refiners)]

@@ -14,15 +14,19 @@ from torch.nn import functional
 from sccm.model import chart, resampling
 from sccm.model.chart import constant
 from sccm.model.resampling import cross, dot, unit
+from sccm.runtime.host.line_search import (
+    COST_A_PIXEL,
+    LEAD_OVER_RIVALS,
+    LEAD_OVER_START,
+    LEAST_CORRELATION,
+    MAX_GROWTH,
+    MAX_STEP,
+    NOISE,
+    RADIUS,
+    REACH,
+    SPREAD,
+)
 
-RADIUS, SPREAD = 4, 2.0  # pixels of a patch, and of its Gaussian weights
-REACH = 24  # pixels to each side of the start
-MAX_GROWTH = 3.0  # a patch's pixel is at most this many of A's
-MAX_STEP = 0.05  # of height. Near an epipole, a pixel would be the whole way round it.
-NOISE = 2.0  # a variance of grey levels
-# A cost is the logarithm of 1 - correlation. A new match must lead the start, and every other on its line.
-LEAD_OVER_START, LEAD_OVER_RIVALS, COST_A_PIXEL = 0.2, 0.5, 0.01
-LEAST_CORRELATION = 0.5  # the start's counts as at least this
 SEAM_MARGIN = 192  # pixels that a strip may run across the seam. Only one beside a pole runs farther.
 _SIDE, _PLACES = 2 * RADIUS + 1, 2 * REACH + 1
 

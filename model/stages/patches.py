@@ -14,13 +14,8 @@ from sccm.model.chart import constant, window_offsets
 from sccm.model.resampling import cross, length, unit
 from sccm.model.stages.line_search import bell
 from sccm.model.stages.tensors import point_maps, point_tensors
+from sccm.runtime.host.patches import MAX_SINE, MAX_SLIDE, MIN_CORRELATION, RADIUS, SPREAD, STEPS, STIFFNESS
 
-RADIUS, STEPS = 4, 4
-SPREAD = 2.2  # pixels. The middle counts most, since a patch often reaches over a depth edge.
-MIN_CORRELATION = 0.7
-STIFFNESS = 0.05  # along an edge a patch could slide anywhere, so it is held to its start
-MAX_SLIDE = 3.5  # patch pixels
-MAX_SINE = 0.97  # nearer to a pole, the chart is not affine across a patch
 _SIDE = 2 * RADIUS + 1
 Two = tuple[Tensor, Tensor]
 

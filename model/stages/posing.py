@@ -78,7 +78,7 @@ class FitPose(nn.Module):
     def forward(self, warp: Tensor) -> tuple[Tensor, Tensor]:
         """From maps of rays and certainty, the (B, 3, 3) rotation and the (B, 3) unit translation."""
         cells = channels_last(warp[..., STRIDE // 2 :: STRIDE, STRIDE // 2 :: STRIDE]).flatten(1, 2)
-        b, weights = cells[..., :3], cells[..., 3] ** 3 * self.areas + 1e-9
+        b, weights = cells[..., :3], (cells[..., 3] ** 3 * self.areas).clamp_min(1e-9)
         weights, products = weights / weights.sum(1, keepdim=True), self._products(b)
         squares = (products[..., None] * products[:, :, None]).flatten(2)
         rotation = fit_heading(self.rays, b, weights).transpose(1, 2)[:, None].expand(-1, STARTS, -1, -1)

@@ -14,16 +14,21 @@ from sccm.geometry.sphere import row_areas
 from sccm.model import chart, resampling
 from sccm.model.chart import channels_first, constant
 from sccm.model.resampling import blurred, shifted, shrunk
-from sccm.model.stages.line_search import SPREAD, LineSearch, at_disparity, correlation_of
+from sccm.model.stages.line_search import LineSearch, at_disparity, correlation_of
 from sccm.model.stages.tensors import RayMap, point_maps, point_tensors, warp_tensors
+from sccm.runtime.host.line_search import SPREAD
+from sccm.runtime.host.stereo import (
+    CONTRAST,
+    LOST,
+    OFFERED_CELLS,
+    OFFERED_LEAD,
+    OWN_CELLS,
+    OWN_LEAD,
+    SAME_DEGREES,
+    TRUST,
+)
 
 FEATURES = 3840  # the most that TensorRT's TopK gives
-CONTRAST = 20.0  # a variance of grey levels at which a feature counts half
-LOST = 0.3  # a correlation that falls short by more is no more urgent
-OWN_CELLS, OFFERED_CELLS = 2.3, 8  # how far a feature reaches, and how far its disparity is offered
-OWN_LEAD, OFFERED_LEAD = -0.05, 0.15  # the gain in correlation that a cell asks for there
-TRUST = 0.1  # a new correlation may be this much under the certainty that it overrules
-SAME_DEGREES = 0.7  # after a smaller move, a cell keeps its certainty
 _KEY = 16.0  # a squared distance times this, plus a disparity, is ordered by the distance
 
 

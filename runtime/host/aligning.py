@@ -7,13 +7,13 @@ import numpy as np
 
 from sccm.base.spec import ALIGN_MARGIN, SHARP_START_STRIDE, START_STRIDE, Backend
 from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, quick_look, ray_grid, resize, unit
+from sccm.geometry.sphere import Array, quick_look, resize, unit
 from sccm.geometry.tiles import Tile
 from sccm.geometry.warp import Warp, enclose, enlarge
 from sccm.runtime.host.guide import guide_of, sight_lines
 
 
-def _guide(start: Array, cells: Array, motion: Motion, rows: int) -> Array:
+def guide_for(start: Array, cells: Array, motion: Motion, rows: int) -> Array:
     """For rays at `START_STRIDE` of a picture that has `rows` from pole to pole."""
     return guide_of(start, *sight_lines(cells, motion), np.pi * START_STRIDE / rows)
 
@@ -35,35 +35,13 @@ def _centres(rows: int, columns: int) -> Array:
     return np.ascontiguousarray(2 * np.indices((rows, columns), np.float32)[::-1].transpose(1, 2, 0) + 0.5)
 
 
-def align(
-    backend: Backend,
-    a: Array,
-    b: Array,
-    warp: Warp,
-    rows: int,
-    full_size: bool = True,
-    motion: Motion | None = None,
-    cells: Array | None = None,
-) -> Warp:
-    """Refine a warp on pictures of `rows`. The result has that many rows, or half as many.
-
-    A `motion` guides the search. If `a` is a resampled panorama, `cells` are its rays at `START_STRIDE`.
-    """
-    margin, coarse = ALIGN_MARGIN, warp.resized(rows // START_STRIDE)
-    stride = SHARP_START_STRIDE if rows > backend.spec.rows else START_STRIDE
-    start = enlarge(warp.resized(rows // stride).rays, stride, margin // stride)
-
-    def continued(values: Array) -> Array:
-        return enclose(values, margin // START_STRIDE)[1:-1]
-
-    guide = None
-    if motion and backend.spec.guided_align:
-        cells = ray_grid(coarse.rows, 2 * coarse.rows) if cells is None else cells
-        guide = _guide(continued(coarse.rays), continued(cells), motion, rows)
-    picture = cv2.copyMakeBorder(resize(a, rows), 0, 0, margin, margin, cv2.BORDER_WRAP)
-    wide = _aligned(backend, picture, resize(b, rows), start, continued(coarse.certainty), guide)
-    found = Warp(*(part[:, margin // 2 : -margin // 2].copy() for part in (wide.rays, wide.certainty)))
-    return found.resized(rows) if full_size else found
+def refine(backend: Backend, a: Array, b: Array, start: Warp, guide: Array | None = None) -> Warp:
+    """On whole pictures. The result has half their rows."""
+    margin, stride = ALIGN_MARGIN, len(a) // start.rows
+    prior = enclose(resize(start.certainty, len(a) // START_STRIDE), margin // START_STRIDE)[1:-1]
+    picture = cv2.copyMakeBorder(a, 0, 0, margin, margin, cv2.BORDER_WRAP)
+    wide = _aligned(backend, picture, b, enlarge(start.rays, stride, margin // stride), prior, guide)
+    return Warp(*(part[:, margin // 2 : -margin // 2].copy() for part in wide.parts))
 
 
 def align_tile(
@@ -75,5 +53,5 @@ def align_tile(
     shape = tile.height // START_STRIDE, tile.width // START_STRIDE
     guide = None
     if motion and backend.spec.guided_align:
-        guide = _guide(unit(resize(sharp, *shape)), unit(resize(cells, *shape)), motion, len(b))
+        guide = guide_for(unit(resize(sharp, *shape)), unit(resize(cells, *shape)), motion, len(b))
     return _aligned(backend, a, b, resize(sharp, tile.height, tile.width), resize(certainty, *shape), guide)

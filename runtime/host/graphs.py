@@ -5,13 +5,13 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
+from sccm.base.parallel import map_for
 from sccm.base.spec import ALIGN_MARGIN, CYCLE_DEGREES, HOLD_DEGREES, Backend, Call, kind_of
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, quick_look, ray_grid, resize, turned
 from sccm.geometry.tiles import Tile
 from sccm.geometry.warp import Warp
 from sccm.runtime.host import aligning, patches, stereo
-from sccm.runtime.parallel import map_for
 
 
 def _motion(rotation: Array, translation: Array) -> Motion:
@@ -29,7 +29,7 @@ def _view(backend: Backend, planes: Array, lens: Array) -> list[Array]:
 
 
 def _refine(backend: Backend, a: Array, b: Array, *start: Array) -> list[Array]:
-    return aligning.align(backend, a, b, Warp(*start), len(a), False).parts
+    return aligning.refine(backend, a, b, Warp(*start)).parts
 
 
 def _coarse(backend: Backend, a: Array, b: Array, *inputs: Array) -> list[Array]:

@@ -1,8 +1,4 @@
-"""Sliding patches of A along their epipolar lines in B.
-
-Patches are square in Mercator's chart around the baseline. There a match keeps its azimuth and only gains height, and
-a surface that faces the cameras keeps its shape. That gain in height is the disparity.
-"""
+"""Sliding patches of A along their epipolar lines in B, as `sccm.model.stages.line_search` explains."""
 
 import functools
 from typing import NamedTuple

@@ -1,7 +1,4 @@
-"""Sharpening matches by sliding small patches over each other (Lucas and Kanade's method).
-
-A patch is square on A's tangent plane. The warp's local affine map gives its shape in B, and only its place is sought.
-"""
+"""Sharpening matches by sliding small patches over each other, as `sccm.model.stages.patches` explains."""
 
 from dataclasses import dataclass
 

@@ -1,8 +1,4 @@
-"""Mending a warp by a search along epipolar lines, wherever it lays the wrong part of B over a feature of A.
-
-The aligner sees B as a smooth warp has bent it, so it misses thin things and the edges of near ones. The search
-compares patches unbent. What it finds is offered to the cells around, which take it if B then fits them better.
-"""
+"""Mending a warp by a search along epipolar lines, as `sccm.model.stages.stereo` explains."""
 
 import cv2
 import numpy as np
@@ -15,7 +11,7 @@ from sccm.runtime.host.line_search import SPREAD, at_disparity, correlation_of, 
 MOST_FEATURES, CHUNK = 4000, 500
 CONTRAST = 20.0  # a variance of grey levels at which a feature counts half
 LOST = 0.3  # a correlation that falls short by more is no more urgent
-OWN_CELLS, OFFERED_CELLS = 2.3, 8.0  # how far a feature reaches, and how far its disparity is offered
+OWN_CELLS, OFFERED_CELLS = 2.3, 8  # how far a feature reaches, and how far its disparity is offered
 OWN_LEAD, OFFERED_LEAD = -0.05, 0.15  # the gain in correlation that a cell asks for there
 TRUST = 0.1  # a new correlation may be this much under the certainty that it overrules
 SAME_DEGREES = 0.7  # after a smaller move, a cell keeps its certainty

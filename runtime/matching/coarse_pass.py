@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sccm.base.lazy import lazy
+from sccm.base.parallel import map_for
 from sccm.base.spec import CYCLE_DEGREES
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import Array, ray_grid, row_areas
@@ -13,7 +14,6 @@ from sccm.geometry.zoom import Lens
 from sccm.runtime.matching import stages
 from sccm.runtime.matching.views import View, shown
 from sccm.runtime.matching.weighted_matches import UnmatchedShares, WeightedMatches, draw_matches
-from sccm.runtime.parallel import map_for
 from sccm.runtime.timing import Stopwatch
 
 MIN_COVERAGE = 0.4  # a small crop must not pass on a few chance matches

@@ -15,7 +15,6 @@ from sccm.runtime.matching.coarse_pass import CoarsePass, run_coarse_pass, suppo
 from sccm.runtime.matching.confidence import DOUBTFUL, RIGHT_DEGREES, confidence_in
 from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.evidence import Evidence, worth_of
-from sccm.runtime.matching.sampling import sample_matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.weighted_matches import DISAGREE_DEGREES, WeightedMatches
 from sccm.runtime.options import Quality
@@ -31,7 +30,6 @@ SOME_SUPPORT = 0.01  # with less, a pass in another orientation is noise
 SETTLED = 0.85  # a pose this likely needs no rival
 FAINT_RIVAL = 0.02  # nor does one whose rival has under this share of its support
 WEAK = 0.05  # of the corners
-RIVALS = FULL.rivals
 ANCHORED_LEAD = 1.15  # a free pose must explain this much more than one whose rotation the walls give
 
 
@@ -49,42 +47,16 @@ class Hypothesis:
     weighed: tuple[tuple[Motion, Evidence], ...] = field(default=(), repr=False)  # for calibration
 
 
-def _hypothesis_of(coarse_pass: CoarsePass, motion: Motion | None, passes: list[CoarsePass]) -> Hypothesis:
+def hypothesis_of(coarse_pass: CoarsePass, motion: Motion | None, passes: list[CoarsePass]) -> Hypothesis:
     support = support_of(coarse_pass.coarse, *coarse_pass.views, motion, COARSE_POSE_DEGREES)
-    return Hypothesis(
-        coarse_pass.coarse,
-        coarse_pass.reversed().coarse if coarse_pass.back else None,
-        motion,
-        support,
-        None,
-        tuple(passes),
-    )
+    backward = coarse_pass.reversed().coarse if coarse_pass.back else None
+    return Hypothesis(coarse_pass.coarse, backward, motion, support, None, tuple(passes))
 
 
 def best_of(passes: list[CoarsePass], motion: Motion) -> Hypothesis:
     """With the pass that supports the motion most."""
-    best = max(
-        passes,
-        key=lambda each: support_of(each.coarse, each.views[0], each.views[1], motion, COARSE_POSE_DEGREES),
-    )
-    return _hypothesis_of(best, motion, passes)
-
-
-def attempt(
-    a: View,
-    b: View,
-    turns: tuple[Array | None, Array | None],
-    watch: Stopwatch,
-    epipole: Array | None = None,
-    with_motion: bool = True,
-) -> Hypothesis:
-    """One coarse pass."""
-    coarse_pass = run_coarse_pass(a, b, turns, watch, epipole)
-    with watch("search"):
-        rays = sample_matches(coarse_pass.coarse, 400, seed=0, sharpness=3)[:2] if with_motion else None
-        return _hypothesis_of(
-            coarse_pass, rays and estimate_motion(*rays, COARSE_POSE_DEGREES, polish=False), [coarse_pass]
-        )
+    supports = [support_of(each.coarse, *each.views, motion, COARSE_POSE_DEGREES) for each in passes]
+    return hypothesis_of(passes[int(np.argmax(supports))], motion, passes)
 
 
 def zoom_for(motion: Motion, rays_a: Array, rays_b: Array) -> float:
@@ -196,7 +168,7 @@ class HypothesisSearch:
 
     def best(self) -> Hypothesis:
         if not self.poses:
-            return replace(_hypothesis_of(self.passes[0], None, self.passes), support=0.0)
+            return replace(hypothesis_of(self.passes[0], None, self.passes), support=0.0)
         with self.watch("search"):
             motion, *others = self.poses
             runner_up = next(
@@ -241,4 +213,5 @@ def first_hypothesis(
         return Hypothesis(nothing, nothing, None, 0)
     if quality == "standard" and a.backend.spec.guided:
         return search(a, b, watch, exhaustive, effort)
-    return attempt(a, b, (None, None), watch, with_motion=False)
+    coarse_pass = run_coarse_pass(a, b, (None, None), watch)
+    return hypothesis_of(coarse_pass, None, [coarse_pass])

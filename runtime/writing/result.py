@@ -50,6 +50,7 @@ class MatchResult:
         None  # for an ordinary photograph: the degrees across its width, as given or estimated
     )
     fov_b: float | None = None
+    model_sha256: str | None = None  # of the checkpoint that answered
 
     @property
     def warnings_in_words(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""bench speed, passes, priors, flops, placing, homes, load, jobs and paper."""
+"""bench speed, passes, priors, flops, placing, homes, load, workers, gpu, jobs and paper."""
 
 import json
 import tempfile
@@ -84,13 +84,41 @@ def load(
     requests: Annotated[int, Option(min=10, max=100_000)] = 1000,
     clients: Annotated[int, Option(min=1, max=256)] = 16,
     quality: QualityName = "standard",
+    kill_every: Annotated[int, Option(min=0, help="Kill a worker after each so many requests.")] = 0,
 ) -> None:
     """Start a server on loopback and crowd it. Fails on any wrong answer."""
     from sccm.benchmarks.load import measure
 
-    result = measure(requests, clients, quality)
+    result = measure(requests, clients, quality, kill_every)
     print(json.dumps(result))
     if any(outcome.startswith("wrong") for outcome in result["outcomes"]):
+        raise typer.Exit(1)
+
+
+@app.command()
+def workers(
+    counts: Annotated[list[int], Argument(min=1, help="The numbers of workers to try.")],
+    seconds: Annotated[float, Option(min=1)] = 15,
+) -> None:
+    """Pairs a second in front of a stand-in for a GPU, which replays recorded outputs."""
+    from sccm.benchmarks.replay import measure
+
+    print(markdown("Workers", measure(counts, seconds)))
+
+
+@app.command()
+def gpu(
+    out: Annotated[Path, Option("--out", "-o", help="The report.")] = Path("gpu-check.md"),
+    on_cpu: Annotated[bool, Option("--on-cpu", help="Rehearse it without a GPU.")] = False,
+) -> None:
+    """Check and time each GPU backend, the server and the trainer, within five minutes."""
+    from sccm.base.files import write_bytes
+    from sccm.benchmarks.gpu_check import check
+
+    report, has_passed = check(on_cpu)
+    write_bytes(out, report.encode())
+    print(report)
+    if not has_passed:
         raise typer.Exit(1)
 
 

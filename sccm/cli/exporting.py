@@ -1,4 +1,4 @@
-"""export onnx, export trt."""
+"""export onnx, export trt and export triton."""
 
 from pathlib import Path
 from typing import Annotated
@@ -44,16 +44,29 @@ def trt(
     ] = "auto",
 ) -> None:
     """Write the ONNX graphs, then TensorRT engines, checked against them if there is a GPU."""
-    from sccm.export.tensorrt import build_engines, check_request
+    from sccm.backends.exports import ONNX, Export
+    from sccm.export.tensorrt import build_engines, builder_for, check_request
     from sccm.models import write_export
-    from sccm.runtime.backends.cuda import check_edition
-    from sccm.runtime.exports import ONNX, Export
 
     check_request(out, precision)
-    check_edition(edition)
+    builder_for(edition)  # says what is missing before any long work
     if model and model.suffix == ONNX:
         source = Export.read(model)
     else:
         source = write_export(model, out.with_suffix(ONNX))
         print(source.describe(), flush=True)
     print(build_engines(source, out, precision, edition).describe())
+
+
+@app.command()
+def triton(
+    out: Annotated[Path, Option("--out", "-o", help="The model repository's folder.")],
+    model: Model = None,
+    precision: Precision = "fp32",
+    dinov2: Dinov2 = None,
+) -> None:
+    """Write the pair graph as a Triton model repository, with dynamic batching."""
+    from sccm.export.triton import write_repository
+    from sccm.models import as_export, for_the_pair
+
+    print(f"Wrote {write_repository(as_export(model, precision, for_the_pair), out)}")

@@ -24,17 +24,9 @@ def _end_with_the_server() -> None:
     os._exit(1)
 
 
-def _model_in(precision: str, given: dict[str, Any]) -> str:
-    """The engine that the server has built in this precision, or the export itself where it uses none."""
-    from sccm.matcher import Matcher
-
-    with Matcher(given["model"], given["backend"], precision=precision) as matcher:
-        return str(matcher.export.path)
-
-
 @app.command(hidden=True)
 def run_job(arguments: str) -> None:
-    """The arguments are those of `reconstruct`, and the server's `precision`, as JSON."""
+    """The arguments are those of `reconstruct`, as JSON."""
     threading.Thread(target=_end_with_the_server, daemon=True).start()
     if hasattr(os, "nice"):
         os.nice(NICENESS)
@@ -42,8 +34,6 @@ def run_job(arguments: str) -> None:
 
     try:
         given = json.loads(arguments)
-        if (precision := given.pop("precision", "fp32")) != "fp32" and not given["ray"]:
-            given["model"] = _model_in(precision, given)
         reconstruct(**given, progress=lambda stage, share: _tell(stage=stage, progress=round(share, 4)))
     except (SccmError, OSError) as error:
         _tell(error=str(error), may_pass=not isinstance(error, InputError))

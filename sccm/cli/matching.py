@@ -85,24 +85,25 @@ def serve(
     model: Model = None,
     backend: BackendName = "auto",
     threads: Annotated[int | None, Option(help="Default: the cores that the container allows.")] = None,
-    queue: Annotated[int | None, Option(help="Pairs that may wait. Default: 8.")] = None,
+    queue: Annotated[int | None, Option(help="Pairs that may wait. Default: 8, or two a worker.")] = None,
     dinov2: Dinov2 = None,
+    workers: Annotated[int | None, Option(help="Pairs matched at once. Default: one a core.")] = None,
 ) -> None:
     """Answer POST /match, and run reconstruction jobs. Each flag is also a variable: SCCM_HOST, SCCM_PORT and so on."""
-    from sccm.matcher import Matcher
+    from sccm import service
+    from sccm.deployment import deploy
     from sccm.server import serving
-    from sccm.server.app import Loaded
     from sccm.server.settings import read_settings
 
-    settings = read_settings(host=host, port=port, model=model, backend=backend, threads=threads, queue=queue)
-
-    def load() -> Loaded:
-        matcher = Matcher(
-            settings.model, settings.backend, threads=settings.threads, precision=settings.precision
-        )
-        return Loaded(matcher.pipeline, matcher.info)
-
-    serving.serve(settings, load)
+    given = read_settings(
+        host=host, port=port, model=model, backend=backend, threads=threads, queue=queue, workers=workers
+    )
+    serving.serve(
+        given,
+        lambda: service.load(
+            given, lambda: deploy(given.model, given.backend, given.threads, given.precision)
+        ),
+    )
 
 
 @app.command()

@@ -3,16 +3,17 @@
 import numpy as np
 
 from sccm.base.fitted import ConfidenceModel
+from sccm.base.spec import ALIGN_MARGIN, SHARP_START_STRIDE, START_STRIDE, Backend
 from sccm.compat.exports import FITTED, fitted
 from sccm.geometry.planes import depth_gain
-from sccm.geometry.pose import Motion
-from sccm.geometry.sphere import Array, Map, resize
+from sccm.geometry.pose import Motion, estimate_motion
+from sccm.geometry.sphere import Array, Map, ray_grid, resize
 from sccm.geometry.triangulation import inverse_depth_of
-from sccm.geometry.warp import Warp, slopes_of
+from sccm.geometry.warp import Warp, enclose, slopes_of
 from sccm.geometry.zoom import Lens
-from sccm.runtime.host import patches
+from sccm.runtime.host import aligning, patches
 from sccm.runtime.matching import search, stages
-from sccm.runtime.matching.coarse_pass import masked
+from sccm.runtime.matching.coarse_pass import masked, run_coarse_pass
 from sccm.runtime.matching.effort import FULL
 from sccm.runtime.matching.polishing import polished
 from sccm.runtime.matching.posing import fit_pose, polished_pose
@@ -26,7 +27,7 @@ SHIPPED, POSE_MODEL, STEP_MODEL, UPRIGHT_MODEL = (
     FITTED / f"{it}.json" for it in ("search", "poses", "steps", "upright")
 )
 FOR_THE_POSE, FOR_THE_REST, MAGNIFIED = FULL.tiles_for_pose, FULL.tiles_for_rest, FULL.tiles_magnified
-FLOOR_DOUBT, CHUNK = 0.06, 2000
+FLOOR_DOUBT, CHUNK, RIVALS = 0.06, 2000, FULL.rivals
 
 
 def shipped_confidence() -> ConfidenceModel:
@@ -103,3 +104,53 @@ def sharpen(
         chunks,
     )
     return np.concatenate([rays_b[:0], *found])
+
+
+def align(
+    backend: Backend,
+    a: Array,
+    b: Array,
+    warp: Warp,
+    rows: int,
+    full_size: bool = True,
+    motion: Motion | None = None,
+    cells: Array | None = None,
+) -> Warp:
+    """Refine a warp on pictures of `rows`. The result has that many rows, or half as many.
+
+    A `motion` guides the search. If `a` is a resampled panorama, `cells` are its rays at `START_STRIDE`.
+    """
+    start, guide = (
+        warp.resized(rows // (SHARP_START_STRIDE if rows > backend.spec.rows else START_STRIDE)),
+        None,
+    )
+    if motion and backend.spec.guided_align:
+        coarse = warp.resized(rows // START_STRIDE).rays
+        maps = coarse, ray_grid(*coarse.shape[:2]) if cells is None else cells
+        rays, cells = (enclose(each, ALIGN_MARGIN // START_STRIDE)[1:-1] for each in maps)
+        guide = aligning.guide_for(rays, cells, motion, rows)
+    found = aligning.refine(backend, resize(a, rows), resize(b, rows), start, guide)
+    return found.resized(rows) if full_size else found
+
+
+def unturned(warp: Warp, source: Array | None, target: Array | None) -> Warp:
+    """From a warp between panoramas turned by these rotations, the warp between the originals."""
+    rays, certainty = warp.parts
+    if source is not None:
+        rays, certainty = warp.at(ray_grid(*certainty.shape) @ source.T.astype(np.float32))
+    return Warp(rays if target is None else rays @ target.astype(np.float32), certainty)
+
+
+def attempt(
+    a: View,
+    b: View,
+    turns: tuple[Array | None, Array | None],
+    watch: Stopwatch,
+    epipole: Array | None = None,
+    with_motion: bool = True,
+) -> search.Hypothesis:
+    """One coarse pass."""
+    coarse_pass = run_coarse_pass(a, b, turns, watch, epipole, align=False)
+    rays = sample_matches(coarse_pass.coarse, 400, seed=0, sharpness=3)[:2] if with_motion else None
+    motion = rays and estimate_motion(*rays, search.COARSE_POSE_DEGREES, polish=False)
+    return search.hypothesis_of(coarse_pass, motion, [coarse_pass])

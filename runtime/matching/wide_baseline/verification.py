@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sccm.base.parallel import map_for
 from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, refine_motion
 from sccm.runtime.calls import fitted
 from sccm.runtime.matching.coarse_pass import CoarsePass
@@ -14,7 +15,6 @@ from sccm.runtime.matching.views import View
 from sccm.runtime.matching.weighted_matches import WeightedMatches
 from sccm.runtime.matching.wide_baseline.proposals import RIGHT_DEGREES, propose_steps
 from sccm.runtime.matching.wide_baseline.rooms import describe_room
-from sccm.runtime.parallel import map_for
 from sccm.runtime.timing import Stopwatch
 
 HOPELESS_LOG_ODDS = -2.5

@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from sccm import __version__
+from sccm.backends.exports import Export
+from sccm.backends.openvino_int8 import quantise
+from sccm.backends.openvino_rewrites import lower_precision, replace_slow_operators
 from sccm.base.errors import ModelError, UnavailableError, require
 from sccm.base.files import cache_folder, write_bytes
 from sccm.base.machine import usable_cores
+from sccm.base.parallel import most_callers, share_of_threads
 from sccm.base.spec import has_weights
 from sccm.geometry.sphere import Array
-from sccm.runtime.backends.openvino_int8 import quantise
-from sccm.runtime.backends.openvino_rewrites import lower_precision, replace_slow_operators
-from sccm.runtime.exports import Export
-from sccm.runtime.parallel import MOST_AT_ONCE, share_of_threads
 
 _first_inference = threading.Lock()
 
@@ -64,17 +65,25 @@ class OpenVINOBackend:
             raise UnavailableError("This processor has no bf16.")
         self._ranges = {} if self._has_bf16 else export.details.get("ranges", {})
         self.spec, self._export = export.spec, export
-        self.device = "cpu (bf16)" if self._has_bf16 else "cpu (int8)" if self._ranges else "cpu"
-        # Graphs take seconds to compile. A cached bake keeps them, and they go when it does.
-        made_for = (
-            f"{self._openvino.__version__}{self._core.get_property('CPU', 'FULL_DEVICE_NAME')}{self.device}"
+        self.precision = "bf16" if self._has_bf16 else "int8" if self._ranges else "fp32"
+        self.device = "cpu" if self.precision == "fp32" else f"cpu ({self.precision})"
+        # Graphs take seconds to compile. A cached bake keeps them, and any other export gets a folder like a bake's.
+        processor = self._core.get_property("CPU", "FULL_DEVICE_NAME")
+        made_for = repr(
+            [
+                export.graph_sha256,
+                self._ranges,
+                __version__,
+                self._openvino.__version__,
+                processor,
+                self.precision,
+            ]
         )
-        is_bake = export.path.is_relative_to(cache_folder())
-        self._cache = (
-            export.path.with_name("openvino") / hashlib.sha256(made_for.encode()).hexdigest()[:12]
-            if is_bake
-            else None
+        name, is_bake = (
+            hashlib.sha256(made_for.encode()).hexdigest()[:20],
+            export.path.is_relative_to(cache_folder()),
         )
+        self._cache = (export.path.with_name("openvino") if is_bake else cache_folder() / "models") / name
         self._threads = threads or usable_cores()
         self.halves = self._threads > 1
         self._requests, self._compiling = dict[tuple[str, int, int], SimpleQueue[Any]](), threading.Lock()
@@ -103,22 +112,19 @@ class OpenVINOBackend:
 
     def _compiled(self, graph: str, batch: int, settings: dict[str, Any], name: str) -> Any:
         """From the cache if it is there and sound."""
-        path = self._cache and self._cache / name
-        if path:
-            with contextlib.suppress(OSError, RuntimeError):
-                digest, blob = (stored := path.read_bytes())[:32], stored[32:]
-                if hashlib.sha256(blob).digest() == digest:
-                    return self._core.import_model(io.BytesIO(blob), "CPU", settings)
+        with contextlib.suppress(OSError, RuntimeError):
+            digest, blob = (stored := (self._cache / name).read_bytes())[:32], stored[32:]
+            if hashlib.sha256(blob).digest() == digest:
+                return self._core.import_model(io.BytesIO(blob), "CPU", settings)
         compiled = self._core.compile_model(self._read(graph, batch), "CPU", settings)
-        if path:
-            with contextlib.suppress(OSError, RuntimeError):  # a cache may be read-only
-                compiled.export_model(file := io.BytesIO())
-                write_bytes(path, hashlib.sha256(file.getbuffer()).digest() + file.getbuffer())
+        with contextlib.suppress(OSError, RuntimeError):  # a cache may be read-only
+            compiled.export_model(file := io.BytesIO())
+            write_bytes(self._cache / name, hashlib.sha256(file.getbuffer()).digest() + file.getbuffer())
         return compiled
 
     def _compile(self, graph: str, batch: int, threads: int) -> SimpleQueue[Any]:
         """A request for each caller that may run at once."""
-        streams, types = min(max(usable_cores() // threads, 1), MOST_AT_ONCE), self._openvino.Type
+        streams, types = min(max(usable_cores() // threads, 1), most_callers()), self._openvino.Type
         settings = {
             "NUM_STREAMS": streams,
             "INFERENCE_PRECISION_HINT": types.dynamic if self._has_bf16 and has_weights(graph) else types.f32,

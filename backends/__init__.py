@@ -4,10 +4,11 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
+from sccm.backends.cuda import has_gpu
+from sccm.backends.exports import ENGINE, Export
 from sccm.base.errors import AbsentError, InputError, ModelError, UnavailableError
 from sccm.base.progress import say
 from sccm.base.spec import Backend
-from sccm.runtime.exports import ENGINE, Export
 
 NAMES = ("auto", "tensorrt", "cuda", "openvino", "cpu")
 log = logging.getLogger("sccm")
@@ -18,14 +19,18 @@ def _open(export: Export, name: str, threads: int | None) -> Backend:
         wanted = "an .engine made by 'sccm export trt'" if name == "tensorrt" else "an .onnx export"
         raise ModelError(f"The {name} backend runs {wanted}, not {export.path}.")
     if name == "tensorrt":
-        from sccm.runtime.backends.tensorrt import TensorRTBackend
+        from sccm.backends.tensorrt import TensorRTBackend
 
         return TensorRTBackend(export)
     if name == "openvino":
-        from sccm.runtime.backends.openvino import OpenVINOBackend
+        from sccm.backends.openvino import OpenVINOBackend
 
         return OpenVINOBackend(export, threads)
-    from sccm.runtime.backends.onnx_runtime import OnnxRuntimeBackend
+    if name == "cuda" and has_gpu():
+        from sccm.backends.cuda_provider import CudaBackend
+
+        return CudaBackend(export)
+    from sccm.backends.onnx_runtime import OnnxRuntimeBackend
 
     return OnnxRuntimeBackend(export, name, threads)
 

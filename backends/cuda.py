@@ -3,15 +3,23 @@
 import contextlib
 import functools
 import importlib
+import os
 import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
-from sccm.base.errors import AbsentError, InputError, SccmError, UnavailableError
+from sccm.base.errors import AbsentError, GpuMemoryError, InputError, SccmError, UnavailableError
 
 OLDEST_TENSORRT = (10, 12)
 _OLD_DRIVER = 35  # also the status without any driver, whose version is then 0
+_NO_MEMORY = 2
+# It has no kernels for Hopper or the data-centre Blackwells, and none for Turing's fp32 matrix products.
+_RTX_CAPABILITIES, _RTX_FROM = ("8.0", "8.6", "8.9"), 12
+OTHER_EDITION = (
+    "Run 'make install-gpu', and use the cuda backend, or engines of the data-centre edition "
+    "('sccm export trt --edition datacentre')."
+)
 _REMEDY = "On a machine with an NVIDIA GPU and driver, run 'make install-gpu'."
 _RTX_REMEDY = "Run 'make install-rtx'. It builds engines anywhere, and runs them on an RTX card."
 # The modules of each edition. The wrapper that would join those for RTX has no wheel.
@@ -115,8 +123,48 @@ def has_gpu() -> bool:
     return _cuda_runtime()[1] is None
 
 
-class Gpu(TensorRT):
+def visible_gpus() -> list[str]:
+    """Each as a value of CUDA_VISIBLE_DEVICES that shows it alone."""
+    runtime, no_gpu = _cuda_runtime()
+    count, chosen = 0 if no_gpu else runtime.cudaGetDeviceCount()[1], os.environ.get("CUDA_VISIBLE_DEVICES")
+    return [name.strip() for name in chosen.split(",")][:count] if chosen else [*map(str, range(count))]
+
+
+class Cuda:
     """The first visible GPU. Choose another with CUDA_VISIBLE_DEVICES."""
+
+    def __init__(self) -> None:
+        self.runtime, no_gpu = _cuda_runtime()
+        if no_gpu:
+            raise UnavailableError(f"CUDA cannot run here: {no_gpu}. {_REMEDY}")
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        status, *results = getattr(self.runtime, name)(*arguments)
+        if int(status) == _NO_MEMORY:
+            self.runtime.cudaGetLastError()  # or the next library to ask would take it for its own
+            raise GpuMemoryError
+        if int(status):
+            raise CudaError(f"{name} failed with {self.runtime.cudaGetErrorName(status)[1].decode()}.")
+        return results[0] if results else None
+
+    def select(self) -> None:
+        """The current device is a property of the thread."""
+        self.call("cudaSetDevice", 0)
+
+    def gpu(self) -> dict[str, str]:
+        device = self.call("cudaGetDeviceProperties", 0)
+        return {
+            "gpu": bytes(device.name).split(b"\0")[0].decode(),
+            "compute_capability": f"{device.major}.{device.minor}",
+        }
+
+
+class WrongEditionError(UnavailableError):
+    """TensorRT for RTX cannot serve this GPU."""
+
+
+class Gpu(TensorRT, Cuda):
+    """The first visible GPU, and an edition of TensorRT that can serve it."""
 
     @explained("starting")
     def __init__(self, edition: str = "auto") -> None:
@@ -129,20 +177,13 @@ class Gpu(TensorRT):
             raise kind(
                 f"TensorRT cannot run here: {'; '.join(missing)}. {_RTX_REMEDY if edition == 'rtx' else _REMEDY}"
             )
+        name, capability = self.gpu().values()
+        if found == "rtx" and capability not in _RTX_CAPABILITIES and float(capability) < _RTX_FROM:
+            raise WrongEditionError(
+                f"TensorRT for RTX cannot run this model on the {name} (compute capability {capability}). {OTHER_EDITION}"
+            )
         super().__init__(edition)
         self.select()
 
-    def call(self, name: str, *arguments: Any) -> Any:
-        status, *results = getattr(self.runtime, name)(*arguments)
-        if int(status):
-            raise CudaError(f"{name} failed with {self.runtime.cudaGetErrorName(status)[1].decode()}.")
-        return results[0] if results else None
-
-    def select(self) -> None:
-        """The current device is a property of the thread."""
-        self.call("cudaSetDevice", 0)
-
     def identity(self) -> dict[str, str]:
-        device = self.call("cudaGetDeviceProperties", 0)
-        name = bytes(device.name).split(b"\0")[0].decode()
-        return super().identity() | {"gpu": name, "compute_capability": f"{device.major}.{device.minor}"}
+        return super().identity() | self.gpu()
