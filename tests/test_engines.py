@@ -17,7 +17,10 @@ from sccm.export.tensorrt import parse
 
 @pytest.mark.parametrize(
     ("precision", "graphs"),
-    [("fp32", "encode match patches1"), ("fp16", "match align256 view tile lines points layout describe pair")],
+    [
+        ("fp32", "encode match patches1"),
+        ("fp16", "match align256 view tile lines points layout describe pair"),
+    ],
 )
 def test_the_shipped_graphs_are_parsed_as_written_and_built(precision, graphs, tmp_path, monkeypatch):
     """Each of the others is a part of one of these, or differs from one only in its size."""
