@@ -103,7 +103,7 @@ docker:
 
 docker-gpu:
 	$(DOCKER_BUILD) -f docker/Dockerfile.gpu -t sccm-server-gpu --build-arg EDITION=$(GPU_EDITION) \
-		--build-arg PRECISION=$(PRECISION) $(if $(GPU_BASE),--build-arg BASE=$(GPU_BASE)) .
+		$(if $(filter-out file,$(origin PRECISION)),--build-arg PRECISION=$(PRECISION)) $(if $(GPU_BASE),--build-arg BASE=$(GPU_BASE)) .
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

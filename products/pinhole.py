@@ -64,7 +64,7 @@ def _cut(reconstruction: Reconstruction, view: int, stem: str, folder: Path) -> 
     panorama = reconstruction.images.panorama(view)
     size = cube.full_size(min(reconstruction.images.features[view].sphere_size[1], MOST_ROWS))
     valid = np.ones((2, 4), np.uint8) if panorama.valid is None else panorama.valid.view(np.uint8)
-    faces, cache, turns = [], FaceCache(reconstruction, "faces"), list(cube.FACES.values())
+    faces, cache, turns = [], FaceCache(reconstruction, "srgb_faces"), list(cube.FACES.values())
     for side, (name, turn) in enumerate(cube.FACES.items()):
         mask = cube.cut(valid * np.uint8(255), turn, min(size, 512), cv2.INTER_LINEAR)
         if (mask > 127).mean() >= LEAST_VALID:

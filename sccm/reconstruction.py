@@ -124,7 +124,15 @@ def _fingerprint(inputs: Inputs, keys: list[str], options: ReconstructionOptions
     pair_list = None if options.pairs in STRATEGIES else sha256(Path(options.pairs))
     settings = replace(options, masks=None)
     return digest(
-        __version__, MATCHER_VERSION, inputs.names, keys, settings, pair_list, links, inputs.corrections
+        __version__,
+        MATCHER_VERSION,
+        inputs.names,
+        keys,
+        settings,
+        pair_list,
+        links,
+        inputs.corrections,
+        *inputs.notes,
     )
 
 
@@ -163,7 +171,12 @@ def _run(
     images, unread = read_images(
         inputs.files, workspace, matcher.pipeline, pool, options.matching, model, options.keypoints
     )
-    report = Report(skipped=inputs.skipped | unread, camera_height=options.camera_height, backend=runs_on)
+    report = Report(
+        skipped=inputs.skipped | unread,
+        camera_height=options.camera_height,
+        backend=runs_on,
+        notes=[*inputs.notes],
+    )
     if len(images.files) < 2:
         raise InputError(
             "\n".join([f"{source} holds fewer than two usable panoramas.", *report.about_files()])

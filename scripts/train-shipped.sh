@@ -92,12 +92,11 @@ render ordinary --seed 16 --split val --scenes 30 --views 5
 render close --kind close --seed 17 --split val --scenes 20 --views 4
 render drives --kind drive --seed 12 --split val --scenes 20 --views 4
 sccm calibrate $data/buildings/val $data/ordinary/val $data/close/val $data/drives/val \
-    --pairs 420 --pairs 260 --pairs 80 --pairs 60 --model $runs/compact.safetensors -o $runs/confidence.json
+    --pairs 420 --pairs 260 --pairs 80 --pairs 60 --into $runs/compact.safetensors
 
 render large --kind home --rows 1024 --seed 1 --scenes 50
 render alike --kind buildings --views 6 --seed 11 --split val --scenes 24
-model="--model $runs/compact.safetensors"
-sccm calibrate $data/homes/train --part upright --pairs 300 $model -o $runs/upright.json
-sccm calibrate $data/large/train --part steps $model -o $runs/steps.json
-# This uses the installed steps.json. Put the new one in its place first, if the weights have changed much.
-sccm calibrate $data/large/train $data/alike/val --part poses --pairs 150 --pairs 170 $model -o $runs/poses.json
+model="--into $runs/compact.safetensors"
+sccm calibrate $data/homes/train --part upright --pairs 300 $model
+sccm calibrate $data/large/train --part steps $model
+sccm calibrate $data/large/train $data/alike/val --part poses --pairs 150 --pairs 170 $model

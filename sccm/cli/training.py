@@ -51,7 +51,6 @@ def average(
 @app.command()
 def calibrate(
     folders: Annotated[list[Path], Argument(help="Folders of scenes that the model was not trained on.")],
-    into: Annotated[Path | None, Option(help="The checkpoint to fit to, and to store the result in.")] = None,
     out: Annotated[Path | None, Option("--out", "-o", help="A .json to write the result to.")] = None,
     pairs: Annotated[
         list[int] | None,
@@ -65,6 +64,7 @@ def calibrate(
             help="The first search's poses, wide-baseline steps, the poses that those give, or which way is up."
         ),
     ] = "search",
+    into: Annotated[Path | None, Option(help="The checkpoint to fit to, and to store the result in.")] = None,
 ) -> None:
     """Fit pose_confidence to a model."""
     from sccm.model.checkpoint import Checkpoint
