@@ -283,3 +283,14 @@ def test_two_cores_in_parallel_give_the_answer_of_one(export):
         in_turn = matcher.match(samples.A, samples.B)
     assert np.quantile(np.abs(parallel.pixels_b - in_turn.pixels_b), 0.9) < 0.01
     np.testing.assert_allclose(parallel.rotation, in_turn.rotation, atol=1e-4)
+
+
+def test_many_others_and_a_list_of_pairs_give_what_single_calls_do(matcher, monkeypatch):
+    options, backend, graphs = {"quality": "fast", "warp_rows": 32}, matcher.pipeline.backend, []
+    (alone,) = matcher.match_pairs([(A, B)], **options)
+    run = backend.run
+    monkeypatch.setattr(backend, "run", lambda graph, inputs: graphs.append(graph) or run(graph, inputs))
+    itself, other = matcher.match_many(A, iter([A, B]), **options)
+    assert itself.status == "rotation_only" and graphs.count("encode") == 3
+    assert other.to_npz() == alone.to_npz() and other.warp.shape == (32, 64, 2)
+    assert other.model_sha256 == matcher.info["model_sha256"]

@@ -169,4 +169,4 @@ def test_schemathesis_finds_no_fault(url, tmp_path):
         timeout=200,
         env=os.environ | {"NO_PROXY": "127.0.0.1"},
     )
-    assert done.returncode == 0 and "Tested: 18" in done.stdout, done.stdout[-3000:]
+    assert done.returncode == 0 and "Tested: 19" in done.stdout, done.stdout[-3000:]

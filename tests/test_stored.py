@@ -18,11 +18,13 @@ from safetensors.torch import load_file
 
 import sccm
 from sccm import Matcher, samples
-from sccm.backends.exports import Export, sidecar_path
+from sccm.backends.exports import sidecar_path
+from sccm.base.files import sha256
 from sccm.compat.store import Store
 from sccm.geometry.sphere import degrees_between
 from sccm.model import checkpoint
-from sccm.model.graphs import EagerBackend
+from sccm.model.graphs import EagerBackend, spec_of
+from sccm.model.shipped import shipped_fitted
 from sccm.products.plan.model import read_floor
 from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.options import Options
@@ -66,21 +68,31 @@ def test_a_run_of_format_1_resumes_with_its_optimiser_s_state(small_dataset, tmp
     assert after["aligner.wide_line.trust_head.weight"].any()
 
 
-def test_an_export_of_format_1_whose_aligners_take_no_guide_still_matches(export, tmp_path):
-    shutil.copytree(export.path.parent, tmp_path / "old")
-    old = dataclasses.replace(export, path=tmp_path / "old" / export.path.name)
-    for rows in old.spec.align_rows:
-        model = onnx.load(old.graph(f"align{rows}"))
-        shape = [side.dim_value for side in model.graph.input.pop().type.tensor_type.shape.dim]
-        model.graph.initializer.append(onnx.numpy_helper.from_array(np.zeros(shape, "f4"), "guide"))
-        onnx.save(model, old.graph(f"align{rows}"))
-    sidecar = json.loads(sidecar_path(old.path).read_text())
-    del sidecar["spec"]["guided_align"]
-    hashes = Export.of_files(old.path, old.spec, old.precision, old.checkpoint_sha256).graph_sha256
-    sidecar_path(old.path).write_text(json.dumps(sidecar | {"version": 1, "graph_sha256": hashes}))
+@pytest.mark.parametrize("version", [1, 3])
+def test_an_export_of_an_earlier_format_still_matches(export, tmp_path, version):
+    """It has the networks' graphs alone, for a batch of one. In format 1 the aligners take no guide."""
+    sidecar = json.loads((STORED / f"export{version}.json").read_text())
+    old = dataclasses.replace(export, path=tmp_path / export.path.name)
+    for name in sidecar["graph_sha256"]:
+        model = onnx.load(export.graph(name))
+        for item in model.graph.input:
+            item.type.tensor_type.shape.dim[0].dim_value = 1
+        if name.startswith("align") and version == 1:
+            shape = [side.dim_value for side in model.graph.input.pop().type.tensor_type.shape.dim]
+            model.graph.initializer.append(onnx.numpy_helper.from_array(np.zeros(shape, "f4"), "guide"))
+        onnx.save(model, old.graph(name))
+        sidecar["graph_sha256"][name] = sha256(old.graph(name))
+    sidecar_path(old.path).write_text(json.dumps(sidecar))
     with Matcher(old.path, "cpu") as matcher:
         result = matcher.match(samples.A, samples.B)
     assert degrees_between(result.translation, samples.true_motion().translation) < 1
+    assert result.pose_confidence > 0.9
+
+
+def test_a_checkpoint_of_format_4_brings_its_own_confidence_model_and_borrows_the_rest():
+    spec = spec_of(checkpoint.load(STORED / "format4.safetensors"))
+    assert spec.models["search"]({"support": 2.0}) == pytest.approx(1 / (1 + np.exp(-2)))
+    assert spec.fitted["poses"] == shipped_fitted()["poses"]
 
 
 def test_a_stored_scene_is_read_and_its_rendering_resumes(tmp_path):
