@@ -1,10 +1,10 @@
 """The views' places on Earth."""
 
+import math
 from pathlib import Path
 
 from sccm.base.files import stamp, write_json
-from sccm.geometry.sphere import to_uv
-from sccm.sfm.alignment import to_degrees
+from sccm.sfm.alignment import on_earth
 from sccm.sfm.reconstruction import Reconstruction
 
 GEOJSON = "positions.geojson"
@@ -15,17 +15,15 @@ def write_geojson(groups: list[Reconstruction], path: Path) -> None:
     features = [
         {
             "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": place[::-1].tolist()},
+            "geometry": {"type": "Point", "coordinates": [fix.longitude, fix.latitude]},
             "properties": {
                 "name": group.images.files[view].name,
                 "group": number,
-                "heading": round(float(180 * to_uv(pose.rotation[2])[0] % 360), 2),
+                "heading": round(heading, 2) % 360,
+                "altitude": None if math.isnan(fix.altitude) else round(fix.altitude, 2),
             },
         }
         for number, group in enumerate(groups)
-        if group.origin
-        for (view, pose), place in zip(
-            group.poses.items(), to_degrees(group.centres, group.origin), strict=True
-        )
+        for view, (fix, heading) in on_earth(group).items()
     ]
     write_json(path, stamp("positions", 1) | {"type": "FeatureCollection", "features": features})

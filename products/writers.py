@@ -1,10 +1,13 @@
 """Everything that is written once the groups are placed."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from sccm.base.files import atomic
 from sccm.base.spec import Backend
 from sccm.geometry.colmap import cloud_of
+from sccm.products import geotags
 from sccm.products.depth import cloud, stereo
 from sccm.products.faces import keep_only
 from sccm.products.geojson import GEOJSON, write_geojson
@@ -22,7 +25,13 @@ from sccm.sfm.workers import WorkerPool
 
 MOST_POINTS = 1_500_000  # of the dense cloud, for a plan or as starting points
 # For each option: the file or folder that shows that it was made, and the folders whose files a later run may keep.
-FOLDERS = {"dense": "depth", "pinhole": "pinhole", "tour": "tour", "plan": "plan.json"}
+FOLDERS = {
+    "dense": "depth",
+    "pinhole": "pinhole",
+    "tour": "tour",
+    "plan": "plan.json",
+    "geotag": geotags.FOLDER,
+}
 REUSED = {
     "dense": ["depth"],
     "pinhole": [f"pinhole/images{size}" for size in ("", "_2", "_4")],
@@ -52,8 +61,9 @@ def write_products(
     backend: Backend,
     pool: WorkerPool,
     report: Report,
+    times: Mapping[str, float] | None = None,
 ) -> None:
-    """Notes in the report which views each product lacks."""
+    """Notes in the report which views each product lacks. `times` are those that a track gave, by hash."""
     out, groups, names = result.images.workspace.out, result.groups, result.images.names
     placed = [[view for group in chosen for view in group.poses] for chosen in (groups[:1], groups)]
     shown = {"dense.ply": placed[0], "depth/": placed[1]} if options.dense else {}
@@ -86,6 +96,8 @@ def write_products(
             )
         if options.tour:
             shown["tour/"] = write_site([*groups, *result.alone], plan, result.graph, corrections, pool)
+    if options.geotag:
+        shown[f"{geotags.FOLDER}/"] = geotags.write_geotagged(result, times or {}, pool)
     lacking = {product: sorted(set(range(len(names))) - set(views)) for product, views in shown.items()}
     report.left_out = {
         product: [names[view] for view in views] for product, views in lacking.items() if views

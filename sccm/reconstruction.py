@@ -21,8 +21,10 @@ from sccm.models import ModelPath, as_onnx, open_model
 from sccm.products.writers import FOLDERS, REUSED, write_products
 from sccm.runtime.pipeline import Options, Quality
 from sccm.runtime.reading.panorama import Partial
-from sccm.sfm import cluster, pipeline, video
-from sccm.sfm.config import ReconstructionOptions
+from sccm.sfm import cluster, fixes, pipeline, video
+from sccm.sfm.config import ReconstructionOptions, offset_seconds
+from sccm.sfm.fixes import TrackFixes
+from sccm.sfm.gps_tracks import read_gpx
 from sccm.sfm.images import ImageSet, image_key, read_images
 from sccm.sfm.inputs import Inputs, gather_inputs
 from sccm.sfm.links import Link
@@ -113,16 +115,31 @@ def _given_links(inputs: Inputs, earlier: Project | None) -> list[Link]:
     return [link for link in stored if {link.source, link.target} <= names]
 
 
+def _track_fixes(
+    source: Path, inputs: Inputs, options: ReconstructionOptions, earlier: Project | None
+) -> TrackFixes:
+    """Those of this run's GPX file, or else of the last run's, or else of the video's own track."""
+    if not options.gpx and earlier and earlier.about.get("gpx"):
+        kept = TrackFixes.from_stored(earlier.about["gpx"])
+        if any(file.sha256 in kept.fixes for file in inputs.files):
+            return kept
+    if source.is_file():
+        return fixes.from_video(inputs.files, source, options.gpx, options.gpx_offset)
+    return fixes.from_gpx(inputs.files, options.gpx, options.gpx_offset) if options.gpx else TrackFixes()
+
+
 def _describe_backend(local: Backend, ray_backend: tuple[str, str] | None) -> str:
     if ray_backend is None or ray_backend[1] == "cpu":
         return f"{local.name} backend on {local.device}"
     return f"{ray_backend[1]} backend on Ray"
 
 
-def _fingerprint(inputs: Inputs, keys: list[str], options: ReconstructionOptions, links: list[Link]) -> str:
+def _fingerprint(
+    inputs: Inputs, keys: list[str], options: ReconstructionOptions, links: list[Link], tracked: TrackFixes
+) -> str:
     """Of everything that a result depends on."""
     pair_list = None if options.pairs in STRATEGIES else sha256(Path(options.pairs))
-    settings = replace(options, masks=None)
+    settings = replace(options, masks=None, gpx=None, gpx_offset=None)
     return digest(
         __version__,
         MATCHER_VERSION,
@@ -133,6 +150,7 @@ def _fingerprint(inputs: Inputs, keys: list[str], options: ReconstructionOptions
         links,
         inputs.corrections,
         *inputs.notes,
+        tracked.stored(),
     )
 
 
@@ -162,7 +180,8 @@ def _run(
         return image_key(inputs.files[file], options.matching, model, options.keypoints)
 
     keys = list(pool.track(pool.map(key_of, range(len(inputs.files))), "Hashing", len(inputs.files)))
-    fingerprint = _fingerprint(inputs, keys, options, links)
+    tracked = _track_fixes(source, inputs, options, earlier)
+    fingerprint = _fingerprint(inputs, keys, options, links, tracked)
     if earlier and _is_up_to_date(earlier, output, fingerprint):
         return replace(earlier.report, new_pairs=0, written=[], previous=None, edited=None, is_unchanged=True)
     if earlier and not earlier.about["fingerprint"]:
@@ -175,8 +194,9 @@ def _run(
         skipped=inputs.skipped | unread,
         camera_height=options.camera_height,
         backend=runs_on,
-        notes=[*inputs.notes],
+        notes=[*inputs.notes, *tracked.notes],
     )
+    images = fixes.with_fixes(images, tracked)
     if len(images.files) < 2:
         raise InputError(
             "\n".join([f"{source} holds fewer than two usable panoramas.", *report.about_files()])
@@ -190,9 +210,10 @@ def _run(
         "fingerprint": fingerprint,
         "camera_height": options.camera_height,
         "links": list(map(vars, remembered)),
+        "gpx": tracked.stored() if tracked.is_of_gpx else None,
     }
     save_project(result, workspace.out, options.mapping, noted)
-    write_products(result, options, inputs.corrections, backend, pool, report)
+    write_products(result, options, inputs.corrections, backend, pool, report, tracked.times)
 
     pool.check_cancelled()
     keeping = output.plan_keeping(_loses_views(earlier, result), [REPORT])
@@ -230,6 +251,9 @@ def reconstruct(
     progress: Callable[[str, float], None] | None = None,
     cancel: Callable[[], bool] | None = None,
     precision: str = "auto",
+    gpx: Folder | None = None,
+    gpx_offset: float | str | None = None,
+    geotag: bool = False,
 ) -> Report:
     """As `sccm reconstruct`. Running it again on the same `out` redoes only what is new or changed.
 
@@ -244,11 +268,16 @@ def reconstruct(
     options = ReconstructionOptions(
         reading, pairing, neighbours, mask_path, keypoints, mapping, camera_height, dense, pinhole, tour, plan
     )
+    options = replace(
+        options, gpx=Path(gpx) if gpx else None, gpx_offset=offset_seconds(gpx_offset), geotag=geotag
+    )
     pool = replace(WorkerPool.here(), monitor=Monitor(progress, cancel))
     if out.resolve() == source.resolve():
         raise InputError("The output folder must differ from the folder of panoramas.")
     if source.is_file():
         video.check_video(source, reading)
+        if options.gpx:  # so that a refusal comes before the decoding
+            fixes.video_start(source, read_gpx(options.gpx), options.gpx.name, options.gpx_offset)
     inputs = None if source.is_file() else gather_inputs(source, source, out, options, link_file)
 
     output = OutputFolder(out)

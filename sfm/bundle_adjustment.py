@@ -20,6 +20,10 @@ PASS_DEGREES = ((5.0, 0.4), (0.8, 0.08))
 KEPT_DEGREES = 0.3
 MOST_OBSERVATIONS, LEAST_A_VIEW = 150_000, 250  # that are adjusted
 MIN_PARALLAX_DEGREES = 1.0
+OBSERVED_DEGREES = 0.35  # the deviation of an observation, against which the fixes are weighed
+PositionPriors = dict[
+    int, tuple[Array, Array]
+]  # by view: a place, and its standard deviation along each axis
 
 
 def _tracks(views: list[int], features: Sequence[Features], geometries: Sequence[MatchedPair]) -> Array:
@@ -83,7 +87,35 @@ def _model(
     return model
 
 
-def _adjust(model: Any, degrees: float) -> None:
+def _prior_adjuster(model: Any, options: Any, config: Any, priors: PositionPriors, pixels: float) -> Any:
+    """An observation's deviation is so many `pixels`."""
+    robust = pycolmap.PosePriorBundleAdjustmentOptions()
+    robust.ceres.prior_position_loss_function_type = pycolmap.LossFunctionType.CAUCHY
+    robust.ceres.prior_position_loss_scale *= pixels
+    robust.alignment_ransac.max_error, robust.alignment_ransac.random_seed = 1e6, 0  # all are sound
+    given = [
+        pycolmap.PosePrior(
+            corr_data_id=model.image(view + 1).data_id,
+            position=place,
+            position_covariance=np.diag((deviations / pixels) ** 2),
+            coordinate_system=pycolmap.PosePriorCoordinateSystem.CARTESIAN,
+        )
+        for view, (place, deviations) in priors.items()
+    ]
+    before = colmap.poses_of(model)
+    adjuster = pycolmap.create_pose_prior_bundle_adjuster(options, robust, config, given, model)
+    # COLMAP has now laid the model over the priors and moved both. That rolls a straight street at random, so it is undone.
+    after, first = colmap.poses_of(model), next(iter(priors))
+    ours, theirs = (np.array([poses[view].centre for view in priors]) for poses in (before, after))
+    scale = float(np.linalg.norm(ours - ours.mean(0)) / np.linalg.norm(theirs - theirs.mean(0)))
+    turn = before[first].rotation.T @ after[first].rotation
+    moved = theirs.mean(0) - np.mean([place for place, _ in priors.values()], 0)
+    shift = ours.mean(0) + moved - scale * turn @ theirs.mean(0)
+    model.transform(pycolmap.Sim3d(scale, pycolmap.Rotation3d(turn), shift))
+    return adjuster
+
+
+def _adjust(model: Any, degrees: float, priors: PositionPriors | None) -> None:
     width = float(np.median([camera.width for camera in model.cameras.values()]))
     options, config = pycolmap.BundleAdjustmentOptions(print_summary=False), pycolmap.BundleAdjustmentConfig()
     options.refine_focal_length = options.refine_extra_params = False
@@ -94,8 +126,11 @@ def _adjust(model: Any, degrees: float) -> None:
     solver.num_threads, solver.max_num_iterations, solver.function_tolerance = 1, 25, 1e-3
     for number in model.reg_image_ids():
         config.add_image(number)
-    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
+    if priors:
+        _prior_adjuster(model, options, config, priors, OBSERVED_DEGREES * width / 360).solve()
+    else:
+        config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+        pycolmap.create_default_bundle_adjuster(options, config, model).solve()
 
 
 def _thinned(tracks: Array, views: int) -> Array:
@@ -117,13 +152,15 @@ def adjusted_model(
     names: Sequence[str],
     features: Sequence[Features],
     geometries: Sequence[MatchedPair],
+    priors: PositionPriors | None = None,
 ) -> Any:
+    """With `priors`, the poses must have been adjusted already, and be near to them."""
     tracks = _tracks(sorted(poses), features, geometries)
     adjusted = _thinned(tracks, len(poses))
-    for limit, scale in PASS_DEGREES:
+    for limit, scale in PASS_DEGREES[-1:] if priors else PASS_DEGREES:
         model = _model(poses, names, features, *_triangulated(adjusted, poses, features, limit))
         if model.num_points3D():
-            _adjust(model, scale)
+            _adjust(model, scale, priors)
         poses = colmap.poses_of(model)
     if adjusted is not tracks:
         del model

@@ -1,6 +1,7 @@
 """What a caller may ask of a reconstruction."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -22,6 +23,23 @@ def _check_count(name: str, value: object, limits: tuple[int, int]) -> None:
         raise InputError(f"{name} must be a whole number from {limits[0]} to {limits[1]}.")
 
 
+def offset_seconds(offset: float | str | None) -> float | None:
+    """From seconds, or from hours and minutes such as +02:00, with seconds if need be."""
+    if offset is None:
+        return None
+    text = str(offset).strip().upper().removeprefix("UTC").replace("−", "-")
+    if found := re.fullmatch(r"([+-]?)([0-9]{1,6}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?", text):
+        seconds = 3600 * int(found[2]) + 60 * int(found[3]) + float(found[4] or 0)
+        return -seconds if found[1] == "-" else seconds
+    # +0200 and UTC+2 look like zones, and are not taken for seconds.
+    if re.fullmatch(r"[+-]?(0|[1-9][0-9]{0,9})(\.[0-9]+)?", str(offset).strip()):
+        return float(offset)
+    raise InputError(
+        "--gpx-offset must be how far the camera's clock is ahead of the track: "
+        "hours and minutes, such as +02:00 or -05:00:30, or seconds, such as 12.5."
+    )
+
+
 @dataclass(frozen=True)
 class ReconstructionOptions:
     """The flags of `sccm reconstruct`."""
@@ -37,6 +55,9 @@ class ReconstructionOptions:
     pinhole: bool = False
     tour: bool = False
     plan: bool = False
+    gpx: Path | None = None
+    gpx_offset: float | None = None  # the seconds by which the camera's clock is ahead of the track's
+    geotag: bool = False
 
     def __post_init__(self) -> None:
         _check_count("neighbours", self.neighbours, NEIGHBOURS)
@@ -50,7 +71,9 @@ class ReconstructionOptions:
             raise InputError(
                 "--camera-height must be the lens's height over the floor in metres, such as 1.6."
             )
-        if not self.mapping and any((self.dense, self.pinhole, self.tour, self.plan, height)):
+        if self.gpx_offset is not None and not self.gpx:
+            raise InputError("--gpx-offset needs the track too. Give it with --gpx.")
+        if not self.mapping and any((self.dense, self.pinhole, self.tour, self.plan, self.geotag, height)):
             raise InputError(
-                "--dense, --pinhole, --tour, --plan and --camera-height need the poses. Leave out --no-map."
+                "--dense, --pinhole, --tour, --plan, --geotag and --camera-height need the poses. Leave out --no-map."
             )

@@ -11,6 +11,7 @@ import numpy as np
 from sccm.geometry.rigid import DOWN
 from sccm.geometry.sphere import Array, look, ray_grid, resize, row_areas, to_rays, unit
 from sccm.runtime.matching.views import View
+from sccm.runtime.reading.gps import Fix
 from sccm.runtime.reading.panorama import Panorama, Placement
 
 KEYPOINT_SPACING = 5  # pixels of the working picture
@@ -33,6 +34,7 @@ class Features:
     size: tuple[int, int] = (0, 0)  # of the picture itself
     placement: Placement = dataclasses.field(default_factory=Placement)
     sectors: Array | None = None
+    fix: Fix | None = None  # `gps` in full. It is not cached, since a track may give it.
 
     @property
     def sector_descriptors(self) -> Array:

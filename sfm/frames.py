@@ -87,5 +87,5 @@ def in_final_frames(
             group = _in_metres(group, metres, source, float(group.centres[:, 1].mean()) + group.camera_height)
         elif not metres and group.scale in ("camera_height", "known_length"):
             group = replace(group, scale="none")
-        framed.append((None if group.origin else alignment.by_gps(group)) or group)
+        framed.append(alignment.by_gps(group) or group)
     return framed

@@ -11,7 +11,7 @@ from sccm.geometry.layout import Layout
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import length, quick_look, unit
 from sccm.runtime.matching.wide_baseline.proposals import Step
-from sccm.sfm import models
+from sccm.sfm import alignment, models
 from sccm.sfm.bundle_adjustment import adjusted_model
 from sccm.sfm.components import Component
 from sccm.sfm.features import Features
@@ -56,6 +56,30 @@ def _adjusted(
     return replace(adjusted, camera_height=float(np.median(heights)) if heights else None)
 
 
+def with_gps_priors(
+    part: Reconstruction, features: Sequence[Features], pairs: Sequence[MatchedPair]
+) -> Reconstruction:
+    """A long, upright component, adjusted again with its sound fixes. Any other is returned as it is."""
+    if not (part.has_extent and (found := alignment.without_drift(part))):
+        return part
+    (poses, priors), images = found, part.images
+    cache = images.workspace.of("models")
+    key = digest(
+        [(view, images.files[view].name, images.keys[view], images.features[view].fix) for view in poses],
+        sorted(part.edges.items()),
+        list(dict.fromkeys(image.sphere_size for image in features)),
+        poses[min(poses)].rotation.round(3).tolist(),  # which tells the way down
+    )
+    if not cache.has(key):
+        cache.write(models.pack_model(adjusted_model(poses, images.names, features, pairs, priors)), key)
+    adjusted = replace(part, model=models.unpack_model(cache.read(key)))
+    before, after = (
+        sum(float(length(each.poses[a].centre - each.poses[b].centre)) for a, b in part.edges)
+        for each in (part, adjusted)
+    )
+    return replace(adjusted, camera_height=part.camera_height and part.camera_height * after / before)
+
+
 def adjust_components(
     images: ImageSet,
     registration: Registration,
@@ -79,7 +103,7 @@ def adjust_components(
         claims = [images.features[view].down @ pose.rotation @ down for view, pose in part.poses.items()]
         # The edges looked for the floor where each picture took down to be.
         part = part if np.median(claims) > SAME_DOWN else replace(part, camera_height=None)
-        return part.moved(1.0, rigid.levelling(down), np.zeros(3))
+        return with_gps_priors(part.moved(1.0, rigid.levelling(down), np.zeros(3)), features, pairs)
 
     return list(pool.track(pool.map(upright, components), "Adjusting", len(components)))
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import length, share_of, to_uv, unit
+from sccm.sfm import alignment, gps_joins
 from sccm.sfm.edges import Edge
 from sccm.sfm.images import ImageSet
 from sccm.sfm.links import Link
@@ -98,6 +99,7 @@ def build_graph(
             note(names[a], names[b], "matched", "no_overlap", "They were not found to overlap.")
     joined = (_of_join(join, group_of[join.a]) for join in joins if join.a in group_of)
     found |= {frozenset((edge.a, edge.b)): edge for edge in (*_matched(edges, registration, names), *joined)}
+    found |= {frozenset((edge.a, edge.b)): edge for edge in gps_joins.graph_edges(groups, names)}
     usable = set(names)
     for link in asked:
         if link.forbid:
@@ -150,16 +152,24 @@ def note_groups(
     report.mean_track_lengths = [group.model.compute_mean_track_length() for group in groups]
     report.scales = [group.scale for group in groups]
     report.origins = [list(group.origin) if group.origin else None for group in groups]
+    report.far_fixes = [
+        images.files[view].name for it in groups if it.origin for view in alignment.far_fixes(it)
+    ]
     placed = {name for group in report.groups for name in group}
     report.unregistered = [name for name in images.names if name not in placed]
     report.contested = {name: others for name, others in report.contested.items() if name not in placed}
     for number, group in enumerate(groups):
-        if report.camera_height and not group.camera_height:
+        if report.camera_height and group.scale == "gps":
+            report.notes.append(
+                f"GPS gives the scale of sparse/{number}, so --camera-height was not used there."
+            )
+        elif report.camera_height and not group.camera_height:
             report.notes.append(
                 f"No floor was found in sparse/{number}, so --camera-height was not used there."
             )
         if not group.origin and any(images.features[view].gps.size for view in group.poses):
             report.notes.append(
                 f"The GPS fixes of sparse/{number} are too few or too loose, for its size, to place it."
+                " If a track gave them, check --gpx-offset."
             )
         report.notes += _contradicted(group, links)

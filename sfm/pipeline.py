@@ -10,6 +10,7 @@ from sccm.sfm.config import ReconstructionOptions
 from sccm.sfm.corrections import Corrections
 from sccm.sfm.database import write_database
 from sccm.sfm.frames import in_final_frames
+from sccm.sfm.gps_joins import join_by_gps
 from sccm.sfm.groups import adjust_components, joined, with_layouts
 from sccm.sfm.images import ImageSet
 from sccm.sfm.links import Link
@@ -31,6 +32,10 @@ class Result:
     alone: list[Reconstruction]  # each of these stands on one spot, and is in no group
     graph: ViewGraph
     camera_metres: float | None
+
+
+def _largest_first(groups: list[Reconstruction]) -> list[Reconstruction]:
+    return sorted(groups, key=lambda group: (-len(group.poses), min(group.poses)))
 
 
 def run(
@@ -73,7 +78,7 @@ def run(
     unverified = ((a, b, replace(geometry, motion=None)) for a, b, geometry in rest)
     write_database(images.workspace.out / "database.db", names, features, [*verified, *unverified])
 
-    # Bundle adjustment, of each component by itself.
+    # Bundle adjustment, of each component by itself, and of a long one with its GPS fixes too.
     metres = corrections.length.camera_metres if corrections.length else options.camera_height
     parts = (
         adjust_components(images, registration, features, verified, backend, pool, report)
@@ -99,11 +104,9 @@ def run(
         parts += [joined(sized, cluster) for cluster in clusters]
 
     # Alignment: the last run's frame, metres, and the place on Earth.
-    groups = sorted(
-        (part for part in parts if part.has_extent), key=lambda part: (-len(part.poses), min(part.poses))
-    )
+    groups = _largest_first([part for part in parts if part.has_extent])
     source: Scale = "known_length" if corrections.length else "camera_height"
-    groups = in_final_frames(groups, earlier, metres, source)
+    groups = _largest_first(join_by_gps(in_final_frames(groups, earlier, metres, source), forbidden))
     alone = [part for part in parts if not part.has_extent]
 
     if options.mapping:

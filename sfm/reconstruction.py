@@ -30,6 +30,7 @@ class Reconstruction:
     layouts: dict[int, Layout] = field(default_factory=dict)  # of all its views, or of none
     # The other pairs that hold it, likewise.
     joins: dict[tuple[int, int], float] = field(default_factory=dict)
+    gps_joins: tuple[tuple[int, int], ...] = ()  # the nearest views of parts that GPS alone holds together
 
     @functools.cached_property
     def poses(self) -> dict[int, Pose]:

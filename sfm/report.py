@@ -55,13 +55,17 @@ class Report:
     previous: str | None = None  # the folder that keeps the result which this one replaced
     edited: str | None = None  # the folder that keeps files which had been changed since they were written
     is_unchanged: bool = False  # nothing was new, so nothing was written
+    gps_joins: list[list[str]] = field(
+        default_factory=list
+    )  # the nearest views of parts that GPS alone joins
+    far_fixes: list[str] = field(default_factory=list)  # pictures whose GPS fixes were too far off to count
 
     def note_graph(self, graph: ViewGraph) -> None:
         parts = "a", "b", "origin", "state", "reason"
         self.pair_states = [{part: getattr(edge, part) for part in parts} for edge in graph.edges]
-        self.probable_joins, self.unverified_joins = (
-            [[edge.a, edge.b] for edge in graph.edges if edge.state == state]
-            for state in ("probable", "unverified")
+        self.probable_joins, self.unverified_joins, self.gps_joins = (
+            [[edge.a, edge.b] for edge in graph.edges if (edge.state, edge.origin == "gps") == kind]
+            for kind in (("probable", False), ("unverified", False), ("unverified", True))
         )
 
     def write(self, path: Path) -> None:
@@ -112,8 +116,13 @@ class Report:
         for label, pairs in (
             ("Probably joined, so check the plan", self.probable_joins),
             ("Placed by a given link alone", self.unverified_joins),
+            ("Joined by GPS alone", self.gps_joins),
         ):
             lines += [f"{label}: {_some([' - '.join(pair) for pair in pairs])}"] if pairs else []
+        if self.far_fixes:
+            lines.append(
+                f"{len(self.far_fixes)} GPS fixes are far off, and were ignored: {_some(self.far_fixes)}"
+            )
         if self.overruled_pairs:
             lines.append(
                 f"Warning: {len(self.overruled_pairs)} confident pairs were overruled, so places here look alike. "

@@ -97,6 +97,11 @@ def _extent(path: Path, capture: cv2.VideoCapture) -> tuple[int, float]:
     return min(frames_shown(path) or stored, stored), capture.get(cv2.CAP_PROP_FPS) or 30
 
 
+def extent(path: Path) -> tuple[int, float]:
+    """The frames that a video shows, and their number a second."""
+    return _extent(path, _opened(path))
+
+
 def _decoded(path: Path, pool: WorkerPool) -> Iterator[Array]:
     capture, count = _opened(path), 0
     total, rate = _extent(path, capture)

@@ -9,7 +9,7 @@ from sccm.base.files import read_stamped, stamp, write_json
 from sccm.geometry.pose import Motion
 
 FILE, VERSION = "view_graph.json", 1
-Origin = Literal["matched", "voted", "user"]
+Origin = Literal["matched", "voted", "user", "gps"]
 State = Literal["used", "probable", "unverified", "rejected", "no_overlap", "forbidden", "skipped"]
 HOLDING: tuple[State, ...] = ("used", "probable", "unverified")  # the states of edges that place views
 

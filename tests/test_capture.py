@@ -6,7 +6,9 @@ from types import SimpleNamespace
 import cv2
 import numpy as np
 import pytest
+from gps_files import START, add_track, camm, degrees_of, gpx
 from helpers import sample
+from mapillary_tools.exif_read import ExifRead
 
 from sccm.base.errors import InputError
 from sccm.geometry import colmap, rigid
@@ -49,12 +51,32 @@ def street():
 def test_a_video_with_a_stop_gives_sharp_frames_apart_and_one_group(street, export, tmp_path):
     frames, places = street
     video, out = encode(tmp_path / "walk é.MP4", frames), tmp_path / "out"
+    # The track makes the street thirty times as long, so that its fixes count as a long walk's.
+    degrees = degrees_of(30 * (places - places[0])[:, :2], (48.85, 2.35))
+    add_track(video, b"camm", [camm(at / 10, *fix) for at, fix in enumerate(degrees)], 100)
     report = reconstruct(video, out, quality="fast", model=export.path, backend="cpu")
     chosen = [int(path.stem) for path in sorted(out.glob("frames/*.jpg"))]
     assert report.groups == [[f"{number:06}.jpg" for number in chosen]] and 4 <= len(chosen) <= 12
     assert sum(number in STOP for number in chosen) <= 1 and not any(number % 2 for number in chosen[:-1])
     assert length(np.diff(places[chosen], axis=0)).min() > 0.25
     assert reconstruct(video, out, quality="fast", model=export.path, backend="cpu").is_unchanged
+    positions = json.loads((out / "positions.geojson").read_text())["features"]
+    found = np.array([each["geometry"]["coordinates"][::-1] for each in positions])
+    assert report.scales == ["gps"] and np.abs(found - degrees[chosen]).max() < 5e-5
+
+    moved, frame = degrees + 0.001, (out / "frames" / report.groups[0][1]).read_bytes()
+    (tmp_path / "a.gpx").write_text(gpx([(at / 10 - 60, *fix) for at, fix in enumerate(moved)]))
+    same = {"quality": "fast", "model": export.path, "backend": "cpu"}
+    assert not reconstruct(
+        video, out, gpx=tmp_path / "a.gpx", gpx_offset="0:01", geotag=True, **same
+    ).new_pairs
+    copy = ExifRead(out / "geotagged" / report.groups[0][1])
+    assert copy.extract_lon_lat()[::-1] == pytest.approx(moved[chosen[1]], abs=5e-5)
+    assert (copy.extract_capture_time() - START).total_seconds() == pytest.approx(
+        chosen[1] / 10 - 60, abs=0.01
+    )
+    assert (out / "frames" / report.groups[0][1]).read_bytes() == frame
+    assert reconstruct(video, out, **same).is_unchanged
 
 
 def test_a_video_that_stops_decoding_is_refused_quietly_and_leaves_room_for_another(street, tmp_path, capfd):
@@ -101,13 +123,11 @@ def test_a_roof_is_found_once_for_its_camera_and_nothing_else_is(street):
 
 
 def located(east_north, noise, origin, wild=0.0):
-    """A group in an arbitrary world, whose fixes come from the radii of curvature of WGS 84."""
-    rng, latitude = np.random.default_rng(0), np.radians(origin[0])
+    """A group in an arbitrary world, with fixes."""
+    rng = np.random.default_rng(0)
     fixes = east_north + rng.normal(0, noise, east_north.shape)
     fixes += (rng.random((len(fixes), 1)) < wild) * rng.normal(0, 300, fixes.shape)
-    flattened = 1 - 0.00669438 * np.sin(latitude) ** 2
-    radii = 6378137 * np.array([(1 - 0.00669438) / flattened**1.5, np.cos(latitude) / flattened**0.5])
-    degrees = (origin + np.degrees(fixes[:, ::-1] / radii) + 180) % 360 - 180
+    degrees = degrees_of(fixes, origin)
     model, camera = colmap.pycolmap.Reconstruction(), colmap.camera(64, 32)
     camera.camera_id = 1
     model.add_camera_with_trivial_rig(camera)
@@ -116,7 +136,7 @@ def located(east_north, noise, origin, wild=0.0):
         model.add_image_with_trivial_frame(
             colmap.pycolmap.Image(str(view), camera_id=1, image_id=view + 1), colmap.rigid_of(pose)
         )
-    images = [SimpleNamespace(gps=fix, name=str(view)) for view, fix in enumerate(degrees)]
+    images = [SimpleNamespace(gps=fix, fix=None, name=str(view)) for view, fix in enumerate(degrees)]
     return Reconstruction(SimpleNamespace(features=images, files=images), model, {}), degrees
 
 

@@ -11,9 +11,12 @@ from pathlib import Path
 
 import httpx
 import pytest
+from gps_files import gpx
 from helpers import encoded, running, sample, wait_until
+from PIL import Image
 
 from sccm.benchmarks.local_server import local_server
+from sccm.runtime.reading.reader import read_panorama
 from sccm.server.app import Loaded, create_app
 from sccm.server.jobs.runner import Runner
 from sccm.server.jobs.store import JobStore
@@ -153,6 +156,9 @@ def test_a_job_that_cannot_be_done_says_why_without_the_server_s_paths(serve, tm
             422,
             "links: 'z'",
         ),
+        ({}, {"files": [*PAIR, ("gpx", b"<gpx>")]}, 422, "gpx: track.gpx cannot be read"),
+        ({}, {"files": PAIR, "data": {"gpx_offset": "+02:00"}}, 422, "needs the track"),
+        ({}, {"files": PAIR, "data": {"gpx_offset": "2h"}}, 422, "hours and minutes"),
         ({}, {"files": {"video": A}}, 422, "video is not"),
         ({}, {"files": PAIR, "headers": {"Origin": "https://elsewhere.example"}}, 403, "SCCM_CORS_ORIGINS"),
         ({"job_files": 1}, {"files": PAIR}, 413, "1 more files"),
@@ -169,6 +175,22 @@ def test_a_refusal_names_its_cause_and_leaves_nothing(serve, tmp_path, settings,
         and cause in answer.json()["detail"]
         and not list(tmp_path.glob("data/*/*"))
     )
+
+
+def test_a_job_s_gpx_track_and_offset_reach_its_copies(serve):
+    def taken(name, second):
+        (exif := Image.Exif())[0x8769] = {0x9003: f"2024:05:04 12:00:0{second}"}
+        return "images", (f"{name}.png", encoded(sample(name, (512, 256)), "PNG", exif=exif))
+
+    client, track = serve(), gpx([(0, 48, 11), (10, 48.0001, 11)])
+    fields = {"gpx_offset": "+02:00", "geotag": "true", "tour": "false", "plan": "false", "quality": "fast"}
+    answer = client.post(
+        "/reconstructions", files=[taken("a", 2), taken("b", 5), ("gpx", track)], data=fields
+    )
+    path = answer.headers["location"]
+    assert ended(client, path)["state"] == "done"
+    copy = read_panorama(client.get(f"{path}/geotagged/b.png.jpg").content, rows=32)
+    assert copy.gps == pytest.approx((48.00005, 11), abs=1e-8) and copy.size == (512, 256)
 
 
 def test_the_queue_is_bounded_and_a_cancelled_job_expires(serve, idle):

@@ -151,6 +151,16 @@ def reconstruct(
             help="Which views are neighbours: our JSON, or a Pannellum, Marzipano, krpano or Photo Sphere Viewer tour."
         ),
     ] = None,
+    gpx: Annotated[
+        Path | None, Option(help="A GPS track. It gives positions by the pictures' times.")
+    ] = None,
+    gpx_offset: Annotated[
+        str | None, Option(help="How far the camera's clock is ahead of the track: +02:00, or seconds.")
+    ] = None,
+    geotag: Annotated[
+        bool,
+        Option("--geotag", help="Also write copies of the pictures with corrected positions and headings."),
+    ] = False,
 ) -> None:
     """Place a folder of panoramas: a COLMAP database and model, poses, a point cloud and a plan."""
     from sccm.reconstruction import reconstruct as run
@@ -176,6 +186,9 @@ def reconstruct(
         camera_height=camera_height,
         plan=plan,
         links=links,
+        gpx=gpx,
+        gpx_offset=gpx_offset,
+        geotag=geotag,
     )
     print(summary.describe())
     if mapping and not summary.groups:

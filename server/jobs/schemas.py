@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from sccm.runtime.options import Options, Quality
 from sccm.runtime.reading.panorama import Partial
 from sccm.server.jobs.store import State
-from sccm.sfm.config import KEYPOINTS, ReconstructionOptions
+from sccm.sfm.config import KEYPOINTS, ReconstructionOptions, offset_seconds
 
 _FILE = {"type": "string", "format": "binary"}
 IMAGES = {
@@ -17,6 +17,8 @@ FILES = IMAGES | {
     "video": _FILE | {"description": "A stitched MP4 or MOV, in place of `images`."},
     "links": _FILE
     | {"description": "As for `--links`: our JSON, a Pannellum configuration or Marzipano's data.js."},
+    "gpx": _FILE
+    | {"description": "As for `--gpx`: a GPS track, which gives positions by the pictures' times."},
 }
 PICTURES = {
     "pictures": {"type": "array", "items": _FILE, "description": "Panoramas or ordinary photographs."}
@@ -38,9 +40,14 @@ class JobFields(BaseModel):
     full_sphere: bool = False
     partial: Partial | None = None
     ignore_below: float | None = Field(None, ge=0, le=90)
+    gpx_offset: str | None = Field(
+        None, description="How far the camera's clock is ahead of `gpx`: +02:00, or seconds."
+    )
+    geotag: bool = Field(False, description="Copies of the pictures, with corrected positions and headings.")
 
     def checked(self) -> dict[str, Any]:
         ReconstructionOptions(Options(full_sphere=self.full_sphere, partial=self.partial))
+        offset_seconds(self.gpx_offset)
         return self.model_dump()
 
 

@@ -21,10 +21,10 @@ from sccm.server.jobs.naming import Arrival, choose_names
 from sccm.server.jobs.runner import Runner
 from sccm.server.jobs.schemas import JobFields, JobStatus
 from sccm.server.jobs.store import Job, JobStore
-from sccm.server.jobs.uploads import pictures_in
+from sccm.server.jobs.uploads import GPX, pictures_in
 from sccm.server.observing import Metrics, log
 from sccm.server.settings import Settings
-from sccm.sfm import corrections, links, output_folder, video
+from sccm.sfm import corrections, gps_tracks, links, output_folder, video
 from sccm.sfm.image_files import natural
 from sccm.sfm.inputs import names_in
 from sccm.sfm.output_folder import OutputFolder
@@ -157,6 +157,13 @@ class JobService:
                         raise type(error)(f"links: {error}") from None
             else:
                 revisions.check_inputs(upload, options)
+        if (upload / GPX).exists():
+            try:
+                gps_tracks.read_gpx(upload / GPX)
+            except InputError as error:
+                raise type(error)(f"gpx: {error}") from None
+        elif fields.gpx_offset:
+            raise InputError("gpx_offset: it needs the track too. Send that as curl -F gpx=@FILE does.")
         OutputFolder(upload / store.OUT)
 
         def admit(size: int) -> None:

@@ -19,10 +19,11 @@ from sccm.server.jobs import store
 from sccm.server.jobs.naming import Arrival, choose_names, with_suffix
 from sccm.server.jobs.revisions import files_in, rename_in_links
 from sccm.server.settings import Settings
-from sccm.sfm import links
+from sccm.sfm import gps_tracks, links
 from sccm.sfm.image_files import PICTURE_SUFFIXES
 
 Fields = TypeVar("Fields", bound=BaseModel)
+GPX = "track.gpx"
 LONGEST_NAME, MAX_FIELD_BYTES = 200, 1000
 
 
@@ -84,7 +85,7 @@ class _Shoot(uploads.PartReader):
         on_disk = (
             str(len(self._names))
             if self._is_picture
-            else {"video": store.VIDEO, "links": store.LINKS}.get(self.name)
+            else {"video": store.VIDEO, "links": store.LINKS, "gpx": GPX}.get(self.name)
         )
         self._file = self.texts[self.name] = (self._folder / on_disk).open("wb") if on_disk else io.BytesIO()
 
@@ -92,7 +93,9 @@ class _Shoot(uploads.PartReader):
         most = (
             MAX_BYTES
             if self._is_picture
-            else {"video": 2**60, "links": links.MAX_BYTES}.get(self.name, MAX_FIELD_BYTES)
+            else {"video": 2**60, "links": links.MAX_BYTES, "gpx": gps_tracks.MAX_BYTES}.get(
+                self.name, MAX_FIELD_BYTES
+            )
         )
         if self._file.tell() + end - start > most:
             what = f"{self.name}: {self._names[-1]}" if self._is_picture else f"{self.name}: it"
