@@ -12,7 +12,7 @@ from sccm.base.files import read_stamped, stamp, write_json
 
 VERSION = 1
 Evidence = dict[str, float]
-Part = Literal["search", "steps", "poses", "upright"]
+Part = Literal["search", "steps", "poses", "upright", "photographs"]
 PARTS = get_args(Part)
 Fitted = dict[str, dict[str, Any]]  # by part, each as from `ConfidenceModel.to_json`
 

@@ -24,7 +24,7 @@ from sccm.runtime.matching.correspondence import (
     reverse,
     with_polish,
 )
-from sccm.runtime.matching.focal import with_estimated_focals
+from sccm.runtime.matching.photographs import match_photographs
 from sccm.runtime.matching.polishing import carried, searched
 from sccm.runtime.matching.refining import at_full_size, for_output, full_rows
 from sccm.runtime.matching.sampling import sample_matches
@@ -77,11 +77,10 @@ def match_views(a: View, b: View, options: Options, watch: Stopwatch, points_a: 
     """A request from top to bottom, once its pictures are read."""
     pixels = checked_points([] if points_a is None else points_a, a.panorama)
     if a.panorama.pinhole or b.panorama.pinhole:
-        with watch("search"):
-            a, b = with_estimated_focals(a, b, options.seed)
-    asked = a.panorama.to_rays(pixels)
-    found = find_correspondence(a, b, options, watch, rays_a=asked)
-    a, b = found.unfixed or (a, b)
+        a, b, found = match_photographs(a, b, options, watch)
+    else:
+        found = find_correspondence(a, b, options, watch, rays_a=a.panorama.to_rays(pixels))
+    (a, b), asked = found.unfixed or (a, b), a.panorama.to_rays(pixels)
     with watch("sample"):
         sampled = (
             found.warp if found.warp.rows >= a.backend.spec.rows else at_full_size(a, b, found.warp, "fast")

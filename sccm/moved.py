@@ -127,6 +127,7 @@ NAMES = {
     "sccm.server.answering": _in("compat.answering", "answer"),
     "sccm.runtime.pipeline": _in("runtime.matching.confidence", "EVEN_SUPPORT")
     + _in("runtime.matching.posing", "POSE_MATCHES"),
+    "sccm.runtime.matching.focal": "TRIED=sccm.runtime.matching.focal_fit:",
     "sccm.runtime.matching.fixed": "Suspects=EgoCandidates",
     "sccm.runtime.matching.search": "Attempt=Hypothesis known_looks=guided_passes Inquiry=HypothesisSearch"
     + _in("compat.matching", "RIVALS attempt near_field")

@@ -7,14 +7,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sccm.geometry import rigid
-from sccm.geometry.sphere import Array, ray_grid, resize
-from sccm.runtime.matching.static_regions import ROWS, find_static_regions
+from sccm.geometry.sphere import Array, cell_centres, ray_grid, resize
+from sccm.runtime.matching.static_regions import ROWS, UNDERFOOT_DEGREES, find_static_regions
 from sccm.runtime.reading.panorama import Panorama
 from sccm.sfm.workspace import Workspace, digest
 
 EgoMasks = dict[tuple[int, int], Array]  # for each size of picture, the cells that are fixed
 LEAST_IMAGES, MOST_PAIRS = 4, 12
 MAJORITY = 0.6
+FEW_IMAGES = 8  # fewer may all see one thing along a straight walk, so only what is underfoot counts
 UNTURNED_DEGREES = 1.0
 SAME_MASK = 0.75  # the intersection over the union
 
@@ -40,6 +41,8 @@ def find_ego_masks(sizes: Sequence[tuple[int, int]], panorama_of: Callable[[int]
         firsts = np.linspace(0, count, min(count, MOST_PAIRS), endpoint=False).astype(int)
         pairs = {tuple(sorted((numbers[at], numbers[(at + count // 2) % count]))) for at in firsts}
         votes = np.mean([_still_cells(*map(panorama_of, pair)) for pair in sorted(pairs)], 0)
+        if count < FEW_IMAGES:
+            votes[90 * cell_centres(ROWS) < UNDERFOOT_DEGREES] = 0
         if (votes > MAJORITY).any():
             ego_masks[size] = votes > MAJORITY
     return ego_masks

@@ -8,31 +8,34 @@ import numpy as np
 
 from sccm.base.errors import InputError
 from sccm.base.spec import Backend
-from sccm.geometry import colmap
-from sccm.geometry.colmap import pycolmap
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, length, unit
-from sccm.runtime.matching.coarse_pass import run_coarse_pass, support_of
 from sccm.runtime.matching.correspondence import correspond
+from sccm.runtime.matching.focal import GUESSES, coarse_support, refocused
 from sccm.runtime.matching.polishing import carried, polished
 from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import Options
 from sccm.runtime.reading.decoding import Source
 from sccm.runtime.reading.panorama import Panorama
-from sccm.runtime.reading.photograph import read_any, with_focal
+from sccm.runtime.reading.photograph import OTHER_DOWNS, readings, with_focal
+from sccm.runtime.reading.reader import name_of
 from sccm.runtime.timing import Stopwatch
 from sccm.sfm import index, output_folder
+from sccm.sfm.absolute_pose import INLIER_DEGREES, solve_pose
 from sccm.sfm.features import describe_sectors, unpack_panorama
 from sccm.sfm.pair_matching import FOR_TRACKS, MIN_CERTAINTY
 from sccm.sfm.project import Project
 from sccm.sfm.workspace import Workspace
 
+__all__ = ["INLIER_DEGREES", "Localiser", "Location"]
+
 RETRIEVED, MATCHED, MOST_MATCHED = 10, 2, 5  # views
-INLIER_DEGREES = 0.5
 LEAST_INLIERS, ENOUGH_INLIERS, LEAST_CONFIDENCE = 14, 150, 0.7
 ENOUGH_EXACT = 40
-_WIDTH = 3600  # of the spherical camera shown to COLMAP
+OPEN_SPREAD = 0.1  # of a photograph's focal length, at which its distance from what it shows counts as open
+OPEN_DISTANCE = "open_distance"
+MOST_RETRIES = 2
 _EFFORT = replace(FOR_TRACKS, rivals=1, least_score=0.02, hopeless=0.01)
 
 
@@ -48,6 +51,7 @@ class Location:
     nearest: str  # the view with which it shares most
     fov: float | None  # degrees across a photograph's width
     picture: Panorama
+    warnings: tuple[str, ...] = ()
 
     @property
     def centre(self) -> Array:
@@ -56,7 +60,12 @@ class Location:
     def describe(self) -> str:
         x, y, z = self.centre
         place = f"x {x:.2f}, y {y:.2f}, z {z:.2f}"
-        return f"in group {self.group} at {place}, near {self.nearest} (confidence {self.confidence:.2f})"
+        doubt = ". Its narrow view leaves its distance open: give its field of view" * (
+            OPEN_DISTANCE in self.warnings
+        )
+        return (
+            f"in group {self.group} at {place}, near {self.nearest} (confidence {self.confidence:.2f}){doubt}"
+        )
 
     def stored(self) -> dict[str, Any]:
         pose = {name: getattr(self, name).tolist() for name in ("rotation", "translation", "centre")}
@@ -64,6 +73,7 @@ class Location:
             {"group": self.group}
             | pose
             | {name: getattr(self, name) for name in ("confidence", "inliers", "nearest", "fov")}
+            | {"warnings": list(self.warnings)}
         )
 
 
@@ -72,7 +82,7 @@ class _Seen(NamedTuple):
 
     view: int
     points: Array  # in the world
-    pixels: Array
+    pixels: Array  # of a photograph; or a panorama's rays
     is_exact: Array  # whether each was triangulated
     confidence: float
 
@@ -115,19 +125,10 @@ class Localiser:
             )
         return View(self._backend, unpack_panorama(self._cache.read(key), detail=True))
 
-    def _retrieve(self, query: View) -> list[int]:
-        """By the descriptors of sectors, and then by a coarse pass over the best."""
+    def _retrieve(self, query: View, count: int) -> dict[int, float]:
+        """By the descriptors of sectors, and then by the support of a coarse pass over the best."""
         likeness = (self._sectors @ unit(describe_sectors(query) - self._mean).T).max(1).mean(1)
-        best = np.argsort(-likeness)[: RETRIEVED if query.panorama.pinhole else MOST_MATCHED + 1].tolist()
-        watch = Stopwatch()
-
-        def support(number: int) -> float:
-            view = self._view(number)
-            return support_of(
-                run_coarse_pass(query, view, (query.level, view.level), watch).coarse, query, view
-            )
-
-        return sorted(best, key=support, reverse=True)
+        return {at: coarse_support(query, self._view(at)) for at in np.argsort(-likeness)[:count].tolist()}
 
     def _match(self, number: int, query: View) -> _Seen | None:
         view, placed = self._view(number), self._views[number]
@@ -138,11 +139,7 @@ class Localiser:
         rough = carried(view, query, found.warp, unit(points))
         kept = rough.confidence > MIN_CERTAINTY
         rays = polished(view, query, found.warp, Matches(*(part[kept] for part in rough))).rays_b
-        pixels = (
-            query.panorama.to_pixels(rays)
-            if query.panorama.pinhole
-            else colmap.pixels_of(rays, _WIDTH, _WIDTH // 2)
-        )
+        pixels = query.panorama.to_pixels(rays) if query.panorama.pinhole else rays
         return _Seen(
             number,
             points[kept] @ placed.rotation + placed.centre,
@@ -161,30 +158,9 @@ class Localiser:
         )
         if len(points) < LEAST_INLIERS:
             return None
-        (width, height), lens = picture.size, picture.pinhole
-        camera = colmap.camera(_WIDTH, _WIDTH // 2)
-        estimating = pycolmap.AbsolutePoseEstimationOptions()
-        refining = pycolmap.AbsolutePoseRefinementOptions()
-        if lens:
-            camera = pycolmap.Camera(
-                model="SIMPLE_PINHOLE", width=width, height=height, params=[lens.focal, width / 2, height / 2]
-            )
-            estimating.estimate_focal_length = refining.refine_focal_length = not lens.is_known
-        reach = np.radians(INLIER_DEGREES) * (lens.focal if lens else _WIDTH / 2 / np.pi)
-        estimating.ransac.max_error = reach
-        estimating.ransac.random_seed = 0
-        estimating.ransac.max_num_trials = 3000
-        refining.loss_function_scale = reach / 4
-        answer = pycolmap.estimate_and_refine_absolute_pose(pixels, points, camera, estimating, refining)
-        if (
-            answer is None
-            or answer["num_inliers"] < LEAST_INLIERS
-            or (lens and not 0.2 < camera.params[0] / max(picture.size) < 5)
-        ):
+        if not (found := solve_pose(picture, pixels, points)) or found.inliers.sum() < LEAST_INLIERS:
             return None
-        parts = np.split(
-            np.asarray(answer["inlier_mask"], bool), np.cumsum([len(each.points) for each in seen])[:-1]
-        )
+        parts = np.split(found.inliers, np.cumsum([len(each.points) for each in seen])[:-1])
         doubt = np.prod(
             [
                 1 - np.mean(part) * part.sum() / (part.sum() + 25) * (0.7 + 0.3 * each.confidence)
@@ -192,23 +168,22 @@ class Localiser:
             ]
         )
         nearest = self._views[seen[int(np.argmax([part.sum() for part in parts]))].view]
-        pose = answer["cam_from_world"]
-        picture = with_focal(picture, float(camera.params[0])) if lens and not lens.is_known else picture
-        motion = pose.rotation.matrix(), np.array(pose.translation)
+        if found.lens and not found.lens.is_known:
+            picture = with_focal(replace(picture, pinhole=found.lens), found.lens.focal)
         return Location(
             nearest.group,
-            *motion,
+            found.pose.rotation,
+            found.pose.translation,
             float(1 - doubt),
-            int(answer["num_inliers"]),
+            int(found.inliers.sum()),
             nearest.name,
             picture.fov,
             picture,
+            (OPEN_DISTANCE,) * (found.focal_spread > OPEN_SPREAD),
         )
 
-    def locate(self, picture: Source, fov: float | None = None, name: str | None = None) -> Location | None:
-        """None for a picture of another place. One that is not a panorama is taken for a photograph."""
-        query = View(self._backend, read_any(picture, self._backend.spec.picture_rows, fov, name))
-        waiting, seen, best = [] if query.is_blank else self._retrieve(query), list[_Seen](), None
+    def _search(self, query: View, supports: dict[int, float]) -> Location | None:
+        waiting, seen, best = sorted(supports, key=lambda at: -supports[at]), list[_Seen](), None
         tried = set[int]()
         while waiting and len(tried) < MOST_MATCHED:
             tried.add(number := waiting.pop(0))
@@ -223,7 +198,7 @@ class Localiser:
                     default=None,
                 )
             if best and best.confidence > LEAST_CONFIDENCE:
-                if len(tried) >= MATCHED and best.inliers > ENOUGH_INLIERS:
+                if len(tried) >= MATCHED and best.inliers > ENOUGH_INLIERS and not best.warnings:
                     break
                 # The views that stand nearest see most of what it sees, and from the same side.
                 query = View(self._backend, best.picture) if best.picture is not query.panorama else query
@@ -233,3 +208,31 @@ class Localiser:
                 away = [length(self._views[at].centre - best.centre) for at in near]
                 waiting = [near[at] for at in np.argsort(away)]
         return best if best and best.confidence > LEAST_CONFIDENCE else None
+
+    def _find(self, query: View) -> Location | None:
+        """A photograph that is not found may lie on its side, or be a much wider or longer lens's."""
+        if query.is_blank:
+            return None
+        supports = self._retrieve(query, RETRIEVED if (lens := query.panorama.pinhole) else MOST_MATCHED + 1)
+        if (found := self._search(query, supports)) or not lens:
+            return found
+        others = [View(self._backend, replace(query.panorama, down=down)) for down in OTHER_DOWNS]
+        others += [refocused(query, guess) for guess in GUESSES[1:] * (not lens.is_known)]
+        ranked = sorted(
+            ((it, self._retrieve(it, MOST_MATCHED)) for it in others), key=lambda it: -max(it[1].values())
+        )
+        likely = (each for each in ranked[:MOST_RETRIES] if max(each[1].values()) > max(supports.values()))
+        return next(filter(None, (self._search(*each) for each in likely)), None)
+
+    def locate(self, picture: Source, fov: float | None = None, name: str | None = None) -> Location | None:
+        """None for a picture of another place. One that is not a panorama is taken for a photograph."""
+        for reading in readings(picture, self._backend.spec.picture_rows, fov, name):
+            if found := self._find(View(self._backend, reading)):
+                return replace(found, confidence=found.confidence / 2) if found.warnings else found
+            if reading.pinhole and reading.pinhole.is_sweep:
+                raise InputError(
+                    f"{name or name_of(picture, 'picture')}: it was taken for a phone's sweep, and as one it was not "
+                    "found in this place. If it is a partial equirectangular panorama, give it GPano crop tags. "
+                    "If it is an ordinary photograph, give its field of view."
+                )
+        return None

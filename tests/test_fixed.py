@@ -103,3 +103,17 @@ def test_after_a_short_step_the_floor_and_the_furniture_are_scenery(
     kept = (correspond(a, b, Options(dense=False), Stopwatch()).unfixed or [a])[0].valid(128)
     assert share_of(~kept & (np.arange(128) < 108)[:, None]) < 0.01
     assert metres < 0.3 or kept[116:].mean() < 0.2
+
+
+@pytest.mark.parametrize(("view", "metres", "yaw"), [(1, 0.3, 2.5), (2, 0.3, 0)])
+def test_what_lies_along_a_straight_step_keeps_its_certainty(matcher, view, metres, yaw):
+    """It hardly moves. A small turn undoes the parallax at one side too."""
+    tracer, poses = stage(Recipe(kind="close"), "val", 2)
+    pose = poses[view]
+    moved = rigid.Pose.at(pose.centre + metres * pose.rotation[2] * [1, 1, 0], rigid.yaw(yaw) @ pose.rotation)
+    pictures = [tracer.photograph(each, 256)[0] for each in (pose, moved)]
+    for picture in pictures:
+        picture[225:] = A[200:262:2, ::2]
+    a, b = matcher.pipeline.read_pair(pictures, (None, None), Options())
+    kept = (correspond(a, b, Options(dense=False), Stopwatch()).unfixed or [a])[0].valid(128)
+    assert kept[:80].all()

@@ -13,9 +13,11 @@ import shapely
 import trimesh
 from helpers import photograph, sample
 from PIL import Image
+from typer.testing import CliRunner
 
 import sccm
 from sccm import samples
+from sccm.cli import app
 from sccm.geometry import rigid
 from sccm.geometry.sphere import degrees_between, length, rotate, to_uv
 from sccm.sfm import gravity
@@ -231,3 +233,19 @@ def test_a_leaning_shoot_gets_a_level_world_though_the_network_hardly_tells(
     views = sccm.open_project(tmp_path / "out").views
     for name in LIVING:
         assert degrees_between(views[name].rotation[:, 1], lean @ -POSES[name].rotation[:, 2]) < 2
+
+
+def test_a_refused_file_does_not_end_locating_for_the_others(home, export, tmp_path):
+    """The other lies on its side."""
+    pixels = np.asarray(Image.open(samples.SHOOT[0].with_name(LIVING[0])))
+    (tmp_path / "notes.jpg").write_text("not a picture")
+    Image.fromarray(np.rot90(photograph(pixels, rigid.tilt(6, 30) @ rigid.yaw(40), 80))).save(
+        tmp_path / "wide.jpg"
+    )
+    files = [str(tmp_path / name) for name in ("notes.jpg", "wide.jpg")]
+    options = ["--json", "--model", str(export.path), "--backend", "cpu"]
+    ended = CliRunner().invoke(app, ["locate", str(home.out), *files, *options])
+    answer = json.loads(ended.stdout)
+    assert ended.exit_code == 1 and answer["pictures"]["notes.jpg"] is None
+    assert list(answer["errors"]) == ["notes.jpg"] and "not a picture" in ended.stderr
+    assert length(answer["pictures"]["wide.jpg"]["centre"] - home.project.views[LIVING[0]].centre) < 0.25

@@ -11,9 +11,9 @@ from PIL import Image
 
 from sccm import InputError, samples
 from sccm.geometry import rigid
-from sccm.geometry.sphere import degrees_between, unit
+from sccm.geometry.sphere import degrees_between, look, unit
 from sccm.runtime.matching.wide_baseline.upright import upright_log_odds
-from sccm.runtime.reading.photograph import read_photograph
+from sccm.runtime.reading.photograph import log_prior, read_photograph, readings
 from sccm.runtime.reading.reader import read_panorama
 
 PIXELS, TURN = np.asarray(sample()), rigid.tilt(5, 20) @ rigid.yaw(10)
@@ -29,18 +29,75 @@ def test_a_photograph_is_matched_in_its_own_pixels(matcher, side, fov):
     found = matcher.match(*pictures, **{f"photo_{side}": True, f"fov_{side}": fov}, dense=False)
     truth = samples.true_motion().relative_to(rigid.Pose(TURN, np.zeros(3)))
     truth = truth if side == "a" else truth.inverse()
-    assert (
-        rigid.rotation_degrees(found.rotation, truth.rotation) < 3
-        and degrees_between(found.translation, truth.translation) < 6
-    )
+    assert rigid.rotation_degrees(found.rotation, truth.rotation) < 2
+    assert degrees_between(found.translation, truth.translation) < 3 and found.pose_confidence > 0.5
     pixels, rays, degrees = (getattr(found, f"{name}_{side}") for name in ("pixels", "rays", "fov"))
-    assert degrees == pytest.approx(85, abs=6) and ((pixels > -2) & (pixels < [642, 482])).all()
+    assert degrees == pytest.approx(85, abs=2) and ((pixels > -2) & (pixels < [642, 482])).all()
     assert (
         degrees_between(
             unit(np.c_[pixels - [320, 240], np.full(len(rays), 320 / np.tan(np.radians(degrees / 2)))]), rays
         ).max()
         < 0.01
     )
+
+
+@pytest.mark.parametrize(("quarters", "fov", "millimetres"), [(0, 48, 26), (1, 80, None)])
+def test_a_photograph_from_the_very_spot_is_a_rotation_whatever_its_tag_or_side(
+    matcher, quarters, fov, millimetres
+):
+    (exif := Image.Exif())[0x8769] = {0xA405: millimetres or 0}
+    picture = encoded(np.rot90(photograph(PIXELS, TURN, fov), quarters).copy(), exif=exif)
+    found = matcher.match(picture, PIXELS, photo_a=True, symmetric=not quarters, quality="fast")
+    upright = np.linalg.matrix_power([[0, -1, 0], [1, 0, 0], [0, 0, 1]], quarters)
+    assert found.status == "rotation_only" and rigid.rotation_degrees(found.rotation, TURN.T @ upright) < 0.5
+    assert np.tan(np.radians(found.fov_a / 2)) == pytest.approx(
+        np.tan(np.radians(fov / 2)) * 0.75**quarters, rel=0.02
+    )
+    assert degrees_between(found.rays_a @ found.rotation.T, found.rays_b).mean() < 0.5
+
+
+def sweep(panorama, degrees, rows=300):
+    """On a cylinder, 62 degrees high."""
+    focal = rows / 2 / np.tan(np.radians(31))
+    y, x = np.indices((rows, width := round(np.radians(degrees) * focal))) + 0.5
+    x, y = (x - width / 2) / focal, (y - rows / 2) / focal
+    return look(panorama, np.stack([np.sin(x), y, np.cos(x)], -1))
+
+
+def test_a_phone_s_sweep_is_matched_on_its_cylinder(matcher):
+    found = matcher.match(sweep(PIXELS, 200), samples.B, photo_a=True, dense=False, quality="fast")
+    assert found.fov_a == pytest.approx(200, abs=5)
+    assert degrees_between(found.translation, samples.true_motion().translation) < 3
+
+
+def test_a_two_to_one_picture_is_told_by_its_seam(matcher):
+    flat, brighter = (
+        photograph(PIXELS, TURN, 80)[80:400],
+        np.uint8(PIXELS * np.linspace(0.7, 1, 1024)[:, None]),
+    )
+    for picture, fov, kinds in (
+        (flat, None, [True, False]),
+        (flat, 80, [True, False]),
+        (PIXELS, 80, [False]),
+    ):
+        assert [bool(each.pinhole) for each in readings(picture, 64, fov)] == kinds
+    assert "open_seam" in matcher.match(flat, PIXELS, quality="fast", dense=False).warnings
+    assert not any(read_panorama(picture).has_open_seam for picture in (PIXELS, brighter, *samples.SHOOT))
+
+
+@pytest.mark.parametrize(
+    ("size", "tags", "likely", "unlikely"),
+    [
+        ((400, 300), {0xA404: 2.0}, (300.5, 601), 425),  # a digital zoom that the tag may or may not include
+        ((300, 300), {}, (255, 300.5), 360),  # the middle of a 4:3 frame
+        ((240, 180), {0xA002: 400, 0xA003: 300}, (180.3, 300.5), 235),  # made smaller, or cropped
+    ],
+)
+def test_a_tag_is_a_prior_for_each_thing_that_it_may_mean(size, tags, likely, unlikely):
+    (exif := Image.Exif())[0x8769] = {0xA405: 26} | tags
+    lens = read_photograph(encoded(sample(size=size), exif=exif), rows=32).pinhole
+    *modes, other = log_prior(lens, size, np.array([*likely, unlikely]))
+    assert not lens.is_known and min(modes) > -0.5 and -8 < other < -3
 
 
 def test_a_photograph_s_field_of_view_comes_from_its_film_equivalent():

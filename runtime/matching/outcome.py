@@ -16,7 +16,7 @@ from sccm.runtime.matching.search import Hypothesis
 from sccm.runtime.matching.views import View
 from sccm.runtime.options import Quality
 from sccm.runtime.timing import Stopwatch
-from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, Status
+from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, OPEN_DIRECTION, Status
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Correspondence:
     unfixed: tuple[View, View] | None = None  # the two without what is fixed to the camera, if anything is
     weighed: tuple[tuple[Motion, Evidence], ...] = field(default=(), repr=False)  # the last is the answer's
     to_polish: PoseMatches | None = field(default=None, repr=False)  # those that gave the motion
+    is_direction_open: bool = False  # a photograph's matches fit steps in other directions as well
 
     @property
     def status(self) -> Status:
@@ -56,7 +57,8 @@ class Correspondence:
     @property
     def warnings(self) -> tuple[str, ...]:
         doubtful = self.confidence is not None and self.confidence < DOUBTFUL
-        return (DOUBTFUL_POSE,) * doubtful + (FIXED_REGION,) * (self.unfixed is not None)
+        found = {DOUBTFUL_POSE: doubtful, FIXED_REGION: self.unfixed, OPEN_DIRECTION: self.is_direction_open}
+        return tuple(name for name, applies in found.items() if applies)
 
     def refused(self, rows: int) -> "Correspondence":
         """A refused pair's warp has the usual size, and no certainty."""

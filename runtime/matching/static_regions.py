@@ -44,11 +44,15 @@ class StaticRegions:
     others: Array  # anywhere else
     comparison: "_Comparison | None" = field(default=None, repr=False)
 
-    def body_without(self, untold: Array) -> Array:
-        """The body again, where standing still says nothing in some cells, since scenery would do so too."""
+    def body_without(self, untold: Array, ahead: Array | None = None) -> Array:
+        """The body again, where standing still says nothing in some cells, since scenery would do so too.
+
+        Nor does it of edges that run towards `ahead`, which a step only slides along themselves.
+        """
         if self.comparison is None:
             return self.body
-        body, gain = _body(replace(self.comparison, still=self.comparison.still * ~untold))
+        told = ~untold * (1 if ahead is None else (self.comparison.share_across(ahead) / 0.15).clip(0, 1))
+        body, gain = _body(replace(self.comparison, still=self.comparison.still * told))
         return np.asarray(_grown(body, 1) & self.body & (gain >= MIN_GAIN))
 
 
@@ -75,6 +79,16 @@ class _Comparison:
     moved: Array
     plain: Array  # bool: in both, and of one brightness
     alike: Array  # bool: its edges coincide, if only along one direction
+    moments: tuple[
+        Array, Array, Array
+    ]  # of the two pictures' slopes: east by east, south by south, east by south
+
+    def share_across(self, ahead: Array) -> Array:
+        """The share of each cell's common slopes that a step towards `ahead` would move."""
+        (x, y, z), (xx, yy, xy) = np.moveaxis(ray_grid(ROWS, 2 * ROWS), -1, 0), self.moments
+        east, south = z * ahead[0] - x * ahead[2], ahead[1] - y * (x * ahead[0] + y * ahead[1] + z * ahead[2])
+        moved = xx * east**2 + yy * south**2 + 2 * xy * east * south
+        return np.asarray(moved / (np.abs(xx + yy) * (east**2 + south**2) + 1e-9), np.float32)
 
     @staticmethod
     def of(a: Array, b: Array, valid: Array) -> "_Comparison":
@@ -88,7 +102,9 @@ class _Comparison:
         pinned = (1 - np.sqrt((xx - yy) ** 2 + 4 * xy * xy) / (np.abs(xx + yy) + 1e-6)).clip(0, 0.25) * 4
         still = textured * ((likeness - 0.55) / 0.25).clip(0, 1) * (0.3 + 0.7 * pinned)
         plain = (np.abs(ax) + np.abs(ay) + np.abs(bx) + np.abs(by) < 0.06) & (cv2.absdiff(a, b) < 8) & valid
-        return _Comparison(still, textured * ((0.55 - likeness) / 0.25).clip(0, 1), plain, likeness > 0.7)
+        return _Comparison(
+            still, textured * ((0.55 - likeness) / 0.25).clip(0, 1), plain, likeness > 0.7, (xx, yy, xy)
+        )
 
 
 def _turn_underfoot(a: Array, b: Array, valid_a: Array, valid_b: Array) -> list[Array]:
@@ -146,7 +162,7 @@ def _body(seen: _Comparison) -> tuple[Array, float]:
     return np.arange(ROWS)[:, None] >= tops.repeat(2), float(gains[outline, np.arange(ROWS)].mean())
 
 
-def _patches(cells: Array) -> list[Array]:
+def connected_patches(cells: Array) -> list[Array]:
     """Its connected parts that are large enough to matter."""
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(cells.view(np.uint8))
     large = np.flatnonzero(sizes[1:, cv2.CC_STAT_AREA] > MIN_AREA * cells.size) + 1
@@ -156,9 +172,9 @@ def _patches(cells: Array) -> list[Array]:
 def _others(seen: _Comparison) -> Array:
     """Still patches, and plain ones whose whole rim is still, as a lens cap's is."""
     found = np.zeros_like(seen.plain)
-    for patch in _patches(_around(seen.still - seen.moved, 5) > 0.45):
+    for patch in connected_patches(_around(seen.still - seen.moved, 5) > 0.45):
         found |= patch
-    for patch in _patches(seen.plain):
+    for patch in connected_patches(seen.plain):
         rim = _grown(patch, 2) & ~seen.plain
         if share_of(patch) > 0.03 and rim.any() and seen.alike[rim].mean() > 0.85:
             found |= patch

@@ -129,14 +129,25 @@ def refuse_cube_map(grey: Array) -> None:
         )
 
 
-def is_open_at_seam(pixels: Array) -> bool:
-    """Whether the left and right edges plainly show different things. A step in exposure alone does not count."""
+def _seam(pixels: Array) -> tuple[float, float, float]:
+    """The jump from the right edge to the left, the usual one beside it, and how alike their details are."""
     edges = resize(np.roll(pixels[:, np.r_[:8, -8:0]].mean(-1, dtype=np.float32), 8, 1), 64, 4)
     before, last, first, after = edges.T
     jump, usual = np.abs(first - last).mean(), max(np.abs(last - before).mean(), np.abs(after - first).mean())
     steps = np.diff(last), np.diff(first)
     likeness = 2 * steps[0] @ steps[1] / (steps[0] @ steps[0] + steps[1] @ steps[1] + 1)
-    return bool(jump > 3 * usual + SEAM_LEVELS and likeness < 0.4)
+    return float(jump), float(usual), float(likeness)
+
+
+def is_open_at_seam(pixels: Array) -> bool:
+    """Whether the left and right edges plainly show different things. A step in exposure alone does not count."""
+    jump, usual, likeness = _seam(pixels)
+    return jump > 3 * usual + SEAM_LEVELS and likeness < 0.4
+
+
+def is_closed_at_seam(pixels: Array) -> bool:
+    jump, usual, _ = _seam(pixels)
+    return jump < 1.5 * usual + 2
 
 
 def refuse_other_layouts(pixels: Array) -> None:

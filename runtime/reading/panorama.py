@@ -27,9 +27,22 @@ class Pinhole:
     """An ordinary photograph, from which it can be placed on the sphere again."""
 
     focal: float  # in the upload's pixels
-    is_known: bool  # whether the focal length was given or tagged
+    is_known: bool  # whether the focal length was given
     pixels: Array
     kept: Array | None  # 255 where it counts
+    tagged: tuple[float, ...] = ()  # the focal lengths that its tags may mean
+    is_sweep: bool = False  # it lies on a cylinder, as what a phone's panorama mode gives does
+
+    def rays_of(self, flat: Array) -> Array:
+        """From (..., 2) offsets from its centre, in focal lengths."""
+        x, y = flat[..., 0], flat[..., 1]
+        return unit(np.stack([np.sin(x), y, np.cos(x)] if self.is_sweep else [x, y, np.ones_like(x)], -1))
+
+    def flat_of(self, rays: Array) -> Array:
+        x, y, z = rays[..., 0], rays[..., 1], rays[..., 2]
+        if self.is_sweep:
+            return np.stack([np.arctan2(x, z), y / np.hypot(x, z).clip(1e-3)], -1)
+        return np.asarray(rays[..., :2] / rays[..., 2:].clip(1e-3))
 
 
 @dataclass(frozen=True)
@@ -45,13 +58,15 @@ class Panorama:
     )
 
     pinhole: Pinhole | None = None
+    has_open_seam: bool = False  # it was taken for a whole panorama, but its left and right edges do not meet
 
     @property
     def fov(self) -> float | None:
         """Degrees across a photograph's width."""
-        return (
-            float(np.degrees(2 * np.arctan(self.size[0] / 2 / self.pinhole.focal))) if self.pinhole else None
-        )
+        if not self.pinhole:
+            return None
+        half = self.size[0] / 2 / self.pinhole.focal
+        return float(np.degrees(2 * (half if self.pinhole.is_sweep else np.arctan(half))))
 
     def without(self, cells: Array) -> "Panorama":
         """With the true cells of a map of any size masked too."""
@@ -64,7 +79,7 @@ class Panorama:
     def to_pixels(self, rays: Array) -> Array:
         """(..., 3) rays to the upload's (x, y), in which the first pixel's centre is (0.5, 0.5)."""
         if self.pinhole:
-            flat = rays[..., :2] / rays[..., 2:].clip(1e-3)
+            flat = self.pinhole.flat_of(rays)
             return np.asarray(flat * self.pinhole.focal + np.divide(self.size, 2), np.float32)
         place, shares = self.placement, (to_uv(rays.astype(np.float64)) + 1) / 2
         # What a crop leaves out is split evenly between its two sides.
@@ -76,7 +91,7 @@ class Panorama:
     def to_rays(self, pixels: Array) -> Array:
         if self.pinhole:
             flat = (pixels - np.divide(self.size, 2)) / self.pinhole.focal
-            return unit(np.concatenate([flat, np.ones_like(flat[..., :1])], -1)).astype(np.float32)
+            return self.pinhole.rays_of(flat).astype(np.float32)
         place = self.placement
         shares = pixels / self.size * [place.width, place.height] + [place.left, place.top]
         return to_rays(2 * shares - 1).astype(np.float32)

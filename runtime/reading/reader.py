@@ -7,7 +7,7 @@ from sccm.base.errors import InputError
 from sccm.geometry.sphere import Array, cell_centres, resize
 from sccm.runtime.reading import gpano
 from sccm.runtime.reading.decoding import Source, opened
-from sccm.runtime.reading.layouts import refuse_other_layouts
+from sccm.runtime.reading.layouts import is_open_at_seam, refuse_other_layouts
 from sccm.runtime.reading.padding import content_of
 from sccm.runtime.reading.panorama import Panorama, Partial, Placement
 
@@ -32,9 +32,8 @@ def _place(
         return Placement(top=(1 - share) * _SHARE_ABOVE[partial], height=share)
     tagged = "GPano crop tags that do not fit it" if "FullPanoWidthPixels" in tags else "no GPano crop tags"
     hints = {
-        "If it is an ordinary photograph, set photo_a or photo_b to match it, or use sccm locate to place it.": (
-            1 / 3 < width / height < 2.5
-        ),
+        "If it is an ordinary photograph or a phone's sweep, set photo_a or photo_b to match it, "
+        "or use sccm locate to place it.": (1 / 3 < width / height < 6),
         "If it goes all the way round but lacks the sky, as a drone's does, set partial to no_sky "
         "(or no_ground, or centred).": width > 2 * height,
         "If it is one face of a cube map, or a strip or a cross of them, convert the cube to an equirectangular "
@@ -135,8 +134,17 @@ def read_panorama(
     ignored = np.zeros((rows, 2 * rows), bool) if kept is None else kept < _KEPT
     if ignore_below is not None:
         ignored[90 * cell_centres(rows) > ignore_below] = True
+    is_open = place == Placement() and not ignored[:, [0, -1]].all(0).any() and is_open_at_seam(pixels)
     panorama = Panorama(
-        pixels, None, picture.size, place, gpano.down(tags), gps, sharp if sharp_rows > rows else None
+        pixels,
+        None,
+        picture.size,
+        place,
+        gpano.down(tags),
+        gps,
+        sharp if sharp_rows > rows else None,
+        None,
+        is_open,
     )
     return panorama.without(ignored) if ignored.any() else panorama
 

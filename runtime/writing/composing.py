@@ -11,6 +11,7 @@ from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.options import INLIER_DEGREES, Options
 from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.timing import Stopwatch
+from sccm.runtime.verdicts import OPEN_SEAM
 from sccm.runtime.writing.result import MatchResult
 
 
@@ -28,7 +29,7 @@ def compose(
     more: dict[str, Any] = {
         "inliers": np.zeros(0, bool),
         "pose_confidence": found.confidence,
-        "warnings": found.warnings,
+        "warnings": (*found.warnings, *[OPEN_SEAM] * (a.has_open_seam or b.has_open_seam)),
         "fov_a": a.fov,
         "fov_b": b.fov,
     }

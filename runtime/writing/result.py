@@ -12,7 +12,7 @@ import numpy as np
 
 from sccm.base.files import write_bytes
 from sccm.geometry.sphere import Array
-from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, Status
+from sccm.runtime.verdicts import DOUBTFUL_POSE, FIXED_REGION, OPEN_DIRECTION, OPEN_SEAM, Status
 
 __all__ = ["VERSION", "WARNINGS", "MatchResult", "Status"]
 
@@ -21,6 +21,10 @@ WARNINGS = {
     DOUBTFUL_POSE: "The pose is more likely wrong than right. The two may only look alike, or share too little: "
     "check the matches, or add a panorama between them.",
     FIXED_REGION: "Something that moves with the camera, such as a vehicle, a tripod or a logo, was left out.",
+    OPEN_DIRECTION: "The photograph's narrow view leaves the direction of the step open. Give its field of view, or "
+    "take it wider, with both near and far things in it.",
+    OPEN_SEAM: "A picture's left and right edges do not meet, so it may not be a whole panorama. If it is an "
+    "ordinary photograph, say so.",
 }
 _DENSE = ("warp", "certainty", "warp_ba", "certainty_ba")
 

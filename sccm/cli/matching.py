@@ -49,7 +49,7 @@ def match(
     photo_a: Annotated[bool, Option("--photo-a", help="A is an ordinary photograph.")] = False,
     photo_b: Annotated[bool, Option("--photo-b", help="B is one.")] = False,
     fov_a: Annotated[
-        float | None, Option(help="Degrees across photograph A's width, if EXIF lacks them.")
+        float | None, Option(help="Degrees across photograph A's width. Default: estimated.")
     ] = None,
     fov_b: float | None = None,
 ) -> None:
@@ -200,7 +200,7 @@ def locate(
     out: Annotated[Path, Argument(help="The output folder of a finished reconstruction.")],
     pictures: Annotated[list[Path], Argument(help="New panoramas or ordinary photographs.")],
     fov: Annotated[
-        float | None, Option(help="Degrees across the photographs' width, if EXIF lacks them.")
+        float | None, Option(help="Degrees across the photographs' width. Default: estimated.")
     ] = None,
     plot: Annotated[
         Path | None,
@@ -211,18 +211,30 @@ def locate(
     backend: BackendName = "auto",
 ) -> None:
     """Find where new pictures were taken. Nothing in the reconstruction changes."""
+    from sccm.base.errors import InputError
     from sccm.base.progress import printable, track
     from sccm.matcher import Matcher
     from sccm.project import open_project
+    from sccm.runtime.reading.photograph import check_fov
 
-    project, found = open_project(out), dict[str, Any]()
+    check_fov(fov, "--fov")
+    project, found, errors = open_project(out), dict[str, Any](), dict[str, str]()
     with Matcher(model, backend, threads=1) as matcher:
         for picture in track(pictures, "Locating", len(pictures)):
             name = picture.name if [each.name for each in pictures].count(picture.name) == 1 else str(picture)
             drawn = plot and plot / f"{len(found) + 1}-{picture.stem[:100]}.jpg"
-            location = project.locate(picture, fov=fov, matcher=matcher, plot=drawn)
+            try:
+                location = project.locate(picture, fov=fov, matcher=matcher, plot=drawn)
+            except InputError as error:
+                if not str(error).startswith(f"{picture}: "):  # it is the result that is at fault
+                    raise
+                found[name], errors[name] = None, str(error).removeprefix(f"{picture}: ")
+                typer.echo(printable(f"Error: {error}"), err=True)
+                continue
             found[name] = location and location.stored()
             if not as_json:
                 print(printable(f"{name}: {location.describe() if location else 'not found in this place'}"))
     if as_json:
-        print(json.dumps({"pictures": found}))
+        print(json.dumps({"pictures": found} | ({"errors": errors} if errors else {})))
+    if errors:
+        raise typer.Exit(1)

@@ -59,9 +59,10 @@ def calibrate(
     model: Model = None,
     backend: BackendName = "auto",
     part: Annotated[
-        Literal["search", "steps", "poses", "upright"],
+        Literal["search", "steps", "poses", "upright", "photographs"],
         Option(
-            help="The first search's poses, wide-baseline steps, the poses that those give, or which way is up."
+            help="The first search's poses, wide-baseline steps, the poses that those give, "
+            "which way is up, or the poses of ordinary photographs."
         ),
     ] = "search",
     into: Annotated[Path | None, Option(help="The checkpoint to fit to, and to store the result in.")] = None,
@@ -69,7 +70,7 @@ def calibrate(
     """Fit pose_confidence to a model."""
     from sccm.model.checkpoint import Checkpoint
     from sccm.models import open_for_evaluation
-    from sccm.trainer import calibration, step_calibration
+    from sccm.trainer import calibration, photograph_calibration, step_calibration
 
     if not (into or out):
         raise InputError("Give the checkpoint as --into, or a .json as --out.")
@@ -80,6 +81,7 @@ def calibrate(
         "steps": lambda: step_calibration.calibrate_steps(running, folders),
         "poses": lambda: step_calibration.calibrate_poses(running, folders, counts),
         "upright": lambda: step_calibration.calibrate_upright(running, folders, sum(counts)),
+        "photographs": lambda: photograph_calibration.calibrate_photographs(running, folders, sum(counts)),
     }
     fitted = fits[part]()
     if out:

@@ -9,6 +9,8 @@ const DOWN = [0, 1, 0];
 const WARNINGS = {
   doubtful_pose: "The pose is more likely wrong than right. The two may only look alike, or share too little: check the matches, or add a panorama between them.",
   fixed_region: "Something that moves with the camera, such as a vehicle, a tripod or a logo, was left out.",
+  open_direction: "The photograph's narrow view leaves the direction of the step open. Give its field of view, or take it wider, with both near and far things in it.",
+  open_seam: "A picture's left and right edges do not meet, so it may not be a whole panorama. If it is an ordinary photograph, say so.",
 };
 const OUR_WORDS = [
   [/set full_sphere/g, "tick “Full sphere”"],
@@ -70,7 +72,8 @@ function shapeOf(result, side) {
 function showSide(side, result, preview, own) {
   const picture = paint(side, preview), degrees = result[`fov_${side}`];
   if (!degrees) return { picture, chart: WHOLE };
-  const chart = pinhole(own ? own.width / own.height : shapeOf(result, side), degrees);
+  const shape = own ? own.width / own.height : shapeOf(result, side), chart = pinhole(shape, degrees);
+  if (degrees > 140 || shape > 2.4) return { picture, chart: WHOLE }; // a sweep
   if (own) paint(side, own);
   else show(part(side, ".picture"), throughChart(picture, chart));
   const estimate = `${result.rotation ? "Estimated" : "Guessed"} at ${degrees.toFixed(0)}°. Give it if you know it.`;
