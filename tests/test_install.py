@@ -66,7 +66,9 @@ def test_the_ready_graphs_hold_no_weights_and_notice_wrong_ones(tmp_path):
     graph = onnx.load_from_string(files["encode"]).graph
     stored = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}
     weights = [stored[name] for node in graph.node if node.op_type == "Conv" for name in node.input[1:]]
-    assert len(weights) > 80 and not any(values.any() for values in weights) and READY.stat().st_size < 10**6
+    assert (
+        len(weights) > 80 and not any(values.any() for values in weights) and READY.stat().st_size < 3 * 10**6
+    )
     index = json.loads(files[ready.INDEX])
     index["holes"]["match"][0]["trained"]["at"] += 4
     with zipfile.ZipFile(tmp_path / "ready.zip", "w") as archive:

@@ -352,11 +352,10 @@ def test_a_run_gets_the_server_s_precision_and_our_fault_is_not_blamed_on_memory
     service = JobService(Settings(data=data, precision="fp16"), Metrics(time.time))
     monkeypatch.setattr(job_command, "NICENESS", 0)
     monkeypatch.setattr(job_command, "_end_with_the_server", lambda: None)
-    monkeypatch.setattr(job_command, "_model_in", lambda precision, _: f"{precision}.engine")
-    monkeypatch.setattr("sccm.reconstruction.reconstruct", lambda model, **_: {}[model])
+    monkeypatch.setattr("sccm.reconstruction.reconstruct", lambda precision, **_: {}[precision])
     job_command.run_job(json.dumps(service.runner._arguments(service.find(DONE))))
     told, logged = capsys.readouterr()
-    assert "KeyError" in told and "memory" not in told and "fp16.engine" in logged
+    assert "KeyError" in told and "memory" not in told and "KeyError: 'fp16'" in logged
 
 
 def test_two_tabs_keep_each_other_s_corrections(serve, browser):

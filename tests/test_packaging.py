@@ -13,6 +13,7 @@ from sccm.server.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 PARTS = [
+    "backends",
     "base",
     "geometry",
     "runtime",

@@ -89,7 +89,7 @@ def test_a_worker_that_dies_fails_only_its_own_work_and_is_replaced(tmp_path):
 def test_workers_share_a_gpu_s_process_and_outlive_it(matcher, tmp_path):
     pair = samples.A.read_bytes(), samples.B.read_bytes()
     (tmp_path / "recording").write_bytes(pickle.dumps(replay.record(matcher.pipeline.backend, pair)))
-    body = multipart(image_a=pair[0], image_b=pair[1], warp_rows="64", num_matches="50")
+    body = multipart(image_a=pair[0], image_b=pair[1], warp_rows="64")
     with local_server(str(tmp_path / "recording"), module=replay.__name__, SCCM_WORKERS="2") as server:
         with ThreadPoolExecutor(3) as pool:
             answers = set(pool.map(server.match, [body] * 6))

@@ -92,18 +92,24 @@ def _follows_a_step(places: Array, flow: Array) -> bool:
     return bool(np.sqrt(misses).mean(1).min() < 0.92 * np.sqrt(np.abs(flow[:, 1])).mean())
 
 
-def _folded_edges(grey: Array, rows: int, columns: int) -> int:
-    """The edges of a grid's cells that go on at another cell's edge, and not where a panorama's would."""
+def _cell_edges(grey: Array, rows: int, columns: int, inset: int) -> list[Array]:
+    """The top, bottom, left and right of each cell of a grid, so many pixels inside it."""
 
     def sides(picture: Array, across: int, along: int) -> Array:
-        """(2, across, along, samples): the first and the last row of each cell."""
         borders = np.arange(across + 1) * len(picture) / across
-        lines = picture[np.r_[np.ceil(borders[:-1]) + 1, np.floor(borders[1:]) - 2].astype(int)].astype(
-            np.float32
-        )
+        at = np.r_[np.ceil(borders[:-1]) + inset, np.floor(borders[1:]) - 1 - inset].astype(int)
+        lines = picture.take(at, 0, mode="clip").astype(np.float32)
         return resize(lines, 2 * across, along * EDGE_SAMPLES).reshape(2, across, along, -1)
 
-    (top, bottom), (left, right) = sides(grey, rows, columns), sides(grey.T, columns, rows)
+    return [*sides(grey, rows, columns), *sides(grey.T, columns, rows)]
+
+
+def _is_folded(grey: Array, rows: int, columns: int) -> bool:
+    """Whether the edges of a grid's cells go on at other cells' edges, and not where a panorama's would.
+
+    Those of a symmetric place match each other too, but no worse further inside the cells.
+    """
+    top, bottom, left, right = sides = _cell_edges(grey, rows, columns, 1)
     poles = [edge.mean(-1, keepdims=True) + 0 * edge for edge in (top[:1], bottom[-1:])]
     onward = (
         np.r_[poles[0], bottom[:-1]],
@@ -111,18 +117,24 @@ def _folded_edges(grey: Array, rows: int, columns: int) -> int:
         np.roll(right, 1, 0),
         np.roll(left, -1, 0),
     )
-    edges, beside = (
+    edges, beside, inside = (
         np.concatenate([part.reshape(-1, EDGE_SAMPLES) for part in parts])
-        for parts in ((top, bottom, left, right), onward)
+        for parts in (sides, onward, _cell_edges(grey, rows, columns, 5))
     )
-    misses = np.abs(edges[:, None] - np.stack([edges, edges[:, ::-1]])[:, None]).mean(-1).min(0)
+    misses, further = (
+        np.abs(lines[:, None] - np.stack([lines, lines[:, ::-1]])[:, None]).mean(-1).min(0)
+        for lines in (edges, inside)
+    )
     np.fill_diagonal(misses, np.inf)
-    return int((misses.min(1) + 1 < 0.55 * np.minimum(np.abs(edges - beside).mean(1), edges.std(1))).sum())
+    least, partners = misses.min(1), misses.argmin(1)
+    goes_on = least + 1 < 0.55 * np.minimum(np.abs(edges - beside).mean(1), edges.std(1))
+    diverges = further[np.arange(len(edges)), partners] > 1.2 * least + 0.5
+    return bool((goes_on & diverges).sum() >= LEAST_FOLDED_EDGES)
 
 
 def refuse_cube_map(grey: Array) -> None:
     """Six faces in any order and at any turn, plain or equi-angular."""
-    if any(_folded_edges(grey, *grid) >= LEAST_FOLDED_EDGES for grid in CUBE_GRIDS):
+    if any(_is_folded(grey, *grid) for grid in CUBE_GRIDS):
         raise InputError(
             "this is a cube map, with six faces side by side, as video sites deliver a sphere (EAC). "
             "Convert it to equirectangular, for example with FFmpeg's v360 filter, or use the camera's own export."
@@ -159,7 +171,6 @@ def refuse_other_layouts(pixels: Array) -> None:
             "this is an unstitched dual-fisheye picture, with two round lens images side by side. "
             "Stitch it with the camera's own software, and export it as equirectangular."
         )
-    refuse_cube_map(grey)
     for name, half, found in (
         ("top-bottom", "upper", _is_stacked(small)),
         ("side-by-side", "left", _is_side_by_side(small, grey)),
@@ -169,3 +180,4 @@ def refuse_other_layouts(pixels: Array) -> None:
                 f"this is a {name} stereo picture, with a view for each eye. Export it as mono, or crop it to its "
                 f"{half} half and, if that covers 360 x 180 degrees, set full_sphere."
             )
+    refuse_cube_map(grey)

@@ -89,8 +89,9 @@ class Runner:
     def _arguments(self, job: Job) -> dict[str, Any]:
         folder, settings = self._jobs.folder(job.id), self._settings
         source = folder / (store.VIDEO if (folder / store.VIDEO).exists() else store.PICTURES)
-        links = folder / store.LINKS if (folder / store.LINKS).exists() else None
-        given = {"folder": source, "out": folder / store.OUT, "links": links, "model": settings.model}
+        sent = {"links": folder / store.LINKS, "gpx": folder / store.GPX}
+        given = {"folder": source, "out": folder / store.OUT, "model": settings.model}
+        given |= {name: path for name, path in sent.items() if path.exists()}
         return (
             job.options
             | {"backend": settings.backend, "ray": settings.ray, "precision": settings.precision}

@@ -21,7 +21,7 @@ from sccm.server.jobs.naming import Arrival, choose_names
 from sccm.server.jobs.runner import Runner
 from sccm.server.jobs.schemas import JobFields, JobStatus
 from sccm.server.jobs.store import Job, JobStore
-from sccm.server.jobs.uploads import GPX, pictures_in
+from sccm.server.jobs.uploads import pictures_in
 from sccm.server.observing import Metrics, log
 from sccm.server.settings import Settings
 from sccm.sfm import corrections, gps_tracks, links, output_folder, video
@@ -157,9 +157,9 @@ class JobService:
                         raise type(error)(f"links: {error}") from None
             else:
                 revisions.check_inputs(upload, options)
-        if (upload / GPX).exists():
+        if (upload / store.GPX).exists():
             try:
-                gps_tracks.read_gpx(upload / GPX)
+                gps_tracks.read_gpx(upload / store.GPX)
             except InputError as error:
                 raise type(error)(f"gpx: {error}") from None
         elif fields.gpx_offset:

@@ -23,6 +23,7 @@ State = Literal["queued", "running", "done", "failed", "cancelled"]
 ID = re.compile(r"[0-9a-f]{32}")
 DATABASE, RECORD = "jobs.sqlite3", "job.json"
 INCOMING, PICTURES, VIDEO, LINKS, OUT = "incoming", "pictures", "video.mp4", "links.json", "out"
+GPX = "track.gpx"
 DAMAGED = "The server's record of this job's options is damaged. Download any result, and start the job anew."
 Files = Mapping[
     Path, Path | None

@@ -23,7 +23,6 @@ from sccm.sfm import gps_tracks, links
 from sccm.sfm.image_files import PICTURE_SUFFIXES
 
 Fields = TypeVar("Fields", bound=BaseModel)
-GPX = "track.gpx"
 LONGEST_NAME, MAX_FIELD_BYTES = 200, 1000
 
 
@@ -85,7 +84,7 @@ class _Shoot(uploads.PartReader):
         on_disk = (
             str(len(self._names))
             if self._is_picture
-            else {"video": store.VIDEO, "links": store.LINKS, "gpx": GPX}.get(self.name)
+            else {"video": store.VIDEO, "links": store.LINKS, "gpx": store.GPX}.get(self.name)
         )
         self._file = self.texts[self.name] = (self._folder / on_disk).open("wb") if on_disk else io.BytesIO()
 
