@@ -12,8 +12,10 @@ from onnx import TensorProto, helper, numpy_helper
 from sccm.backends.exports import Export, sidecar_path
 from sccm.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.base.errors import ModelError
+from sccm.base.fitted import ConfidenceModel
 from sccm.base.machine import usable_cores
 from sccm.base.spec import has_weights
+from sccm.cli.training import calibrate
 from sccm.export import compatibility, parity
 from sccm.export import onnx as exporting
 from sccm.export.for_cuda import write_for_cuda
@@ -21,6 +23,7 @@ from sccm.export.half import to_mixed_precision
 from sccm.model import checkpoint
 from sccm.model.presets import build
 from sccm.model.shipped import SHIPPED
+from sccm.models import open_model
 from sccm.trainer.config import load_config
 
 
@@ -210,3 +213,20 @@ def test_threads_respect_a_container_s_quota(tmp_path, files):
     for name, content in files.items():
         (tmp_path / name).write_text(content)
     assert usable_cores(tmp_path) == 1
+
+
+def test_an_export_with_borrowed_confidence_models_says_so_when_it_is_opened(copy, capsys):
+    copy.publish(copy.path, borrowed=["poses"])
+    open_model(copy.path, "cpu")[1].close()
+    assert "no confidence models of its own (poses)" in capsys.readouterr().err
+
+
+def test_calibrating_into_a_checkpoint_adds_one_model_and_keeps_the_rest(tmp_path, monkeypatch):
+    before = checkpoint.Checkpoint.read(path := shutil.copy(SHIPPED, tmp_path / "mine.safetensors"))
+    other = ConfidenceModel.from_json(before.fitted["poses"])
+    monkeypatch.setattr("sccm.models.open_for_evaluation", lambda *_: None)
+    monkeypatch.setattr("sccm.trainer.calibration.calibrate", lambda *_: other)
+    calibrate([tmp_path], into=path)
+    after = checkpoint.Checkpoint.read(path)
+    assert after.fitted == before.fitted | {"search": before.fitted["poses"]}
+    assert all(values.equal(after.weights[name]) for name, values in before.weights.items())

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from sccm.base.errors import InputError
 from sccm.model import resampling
-from sccm.model.chart import channels_last, sides
+from sccm.model.chart import channels_last, sides, wrap
 from sccm.model.resampling import shrunk, unit
 from sccm.model.stages.posing import FitPose
 from sccm.model.stages.tensors import RayMap, picture_maps, warp_maps, warp_tensors
@@ -86,7 +86,9 @@ class GuidedPair(Pair):
             LINE_DEGREES
         )
         merits = [warp[:, 3:] / (1 + resampling.dot(normals, warp[:, :3]) ** 2) for warp in (first, second)]
-        better = torch.where(resampling.blurred(merits[1] - merits[0], 1.5, 3) > LEAD, second, first)
+        # As a sum of shifted copies, TensorRT would compute the merits again for each, and take minutes to build that.
+        lead = functional.avg_pool2d(wrap(merits[1] - merits[0], 2), 5, 1, (2, 0))
+        better = torch.where(lead > LEAD, second, first)
         return resampling.enlarged(
             warp_maps(*self.graphs[f"refine{self.rows}"](a, b, *warp_tensors(better))), 2
         )

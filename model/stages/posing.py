@@ -19,12 +19,14 @@ DAMPING = 1e-4
 
 
 def _solved(augmented: Tensor, identity: Tensor) -> Tensor:
-    """x of [M | M x] for a positive definite M, by Gauss-Jordan elimination, since ONNX has no solver."""
+    """x of [M | M x] for a positive definite M, by Gauss-Jordan elimination, since ONNX has no solver.
+
+    Each step is a matrix product. As elementwise arithmetic, TensorRT would take many minutes to fuse them.
+    """
     for at in range(augmented.shape[-2]):
-        row = augmented[..., at : at + 1, :]
-        augmented = augmented - (augmented[..., at : at + 1] - identity[:, at : at + 1]) * (
-            row / row[..., at : at + 1]
-        )
+        column = augmented[..., at : at + 1]
+        factors = (column - identity[:, at : at + 1]) / column[..., at : at + 1, :]
+        augmented = (identity - factors * identity[at]) @ augmented
     return augmented[..., -1]
 
 

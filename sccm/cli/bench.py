@@ -59,11 +59,14 @@ def placing(
     dense: Annotated[
         bool, Option("--dense", help="Also score depth, and scale by the camera's height.")
     ] = False,
+    gps: Annotated[
+        bool, Option("--gps", help="Give each view a noisy GPS fix, and score the places on the map.")
+    ] = False,
 ) -> None:
     """Reconstruct posed scenes, and score the views' places."""
     from sccm.benchmarks.placing import measure
 
-    print(markdown("Scene", measure(folder, out, dense)))
+    print(markdown("Scene", measure(folder, out, dense, gps)))
 
 
 @app.command()
