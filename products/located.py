@@ -12,7 +12,8 @@ from sccm.geometry.sphere import Array, look, quick_look, ray_grid, resize, unit
 from sccm.products.plan.model import Floor, read_floor
 from sccm.products.plan.shapes import Path as Outline
 from sccm.products.plan.shapes import Text, as_image
-from sccm.products.plan.sheets import ACCENT, GREY, INK, draw_small
+from sccm.products.plan.sheets import draw_small
+from sccm.products.plan.symbols import ACCENT, GREY, INK
 from sccm.runtime.reading.panorama import Panorama
 from sccm.sfm.localisation import Location
 from sccm.sfm.project import Project

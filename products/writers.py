@@ -13,6 +13,7 @@ from sccm.products.faces import keep_only
 from sccm.products.geojson import GEOJSON, write_geojson
 from sccm.products.pinhole import write_pinhole
 from sccm.products.plan import top_view
+from sccm.products.plan.omissions import notes_on
 from sccm.products.plan.writing import Cloud, make_plan, write_plan
 from sccm.products.tour.site import write_site
 from sccm.runtime.writing.pointcloud import read_ply
@@ -90,6 +91,7 @@ def write_products(
     if options.plan:
         write_plan(plan := make_plan(result, corrections, points_of, pool), result, corrections)
         shown["the plan"] = [view for floor in (*plan.floors, *plan.unplaced) for view in floor.spots]
+        report.notes += notes_on([*plan.floors, *plan.unplaced], plan.unapplied, names, corrections)
         if groups and not any(group.layouts for group in groups):
             report.notes.append(
                 "This model has no layout network, so the plan shows no rooms, and there is no mesh."

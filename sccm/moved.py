@@ -81,6 +81,11 @@ NAMES = {
     "sccm.export.compatibility": "MAX_RANK=sccm.compat.operators: OPERATORS=sccm.compat.operators:",
     "sccm.geometry.nearness": "nearness_of=inverse_depth_of",
     "sccm.geometry.stillness": "Stillness=StaticRegions find_stillness=find_static_regions",
+    "sccm.products.plan.floors": _in("sfm.storeys", "STOREY_APART")
+    + _in("products.plan.names", "default_name")
+    + _in("products.plan.reshaping", "CORNER_REACH"),
+    "sccm.products.plan.sheets": _in("products.plan.symbols", "FLOOR GLASS WIDEST_LEAF"),
+    "sccm.sfm.corrections": _in("sfm.plan_edits", "Coordinate"),
     "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.report: Worker=sccm.compat.names: "
     "CONFIDENT=sccm.sfm.outcomes:",
     "sccm.runtime.abreast": "is_abreast=is_in_parallel",

@@ -4,35 +4,34 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from sccm.base.errors import InputError
 from sccm.base.files import check_stamp, stamp
 from sccm.sfm.links import KEYS, MAX_LINKS, Link, Names, links_of, read_script
+from sccm.sfm.plan_edits import Anchor, Edit, Point, Positive, Strict, Words
 from sccm.sfm.scripts import parse_json
+from sccm.sfm.storeys import folder_storeys
 
-FILE, VERSION = "corrections.json", 1
+FILE, VERSION = "corrections.json", 2
 MOST_FAULTS = 1000
-Coordinate = Annotated[float, Field(gt=-1e7, lt=1e7)]
-Point = tuple[Coordinate, Coordinate]  # x and z, as in plan.json
-Positive = Annotated[float, Field(gt=1e-6, lt=1e6)]
+_BY_PICTURE = ("names", "storeys", "titles")
 
 
-class _Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, validate_by_name=True, serialize_by_alias=True)
+class MovedCorner(Strict):
+    """As format 1 has it: in the group's world, and so lost when that turns. An edit is not."""
 
-
-class MovedCorner(_Strict):
     room: str  # a picture that was taken in it
     before: Point = Field(alias="from")
     after: Point = Field(alias="to")
     camera_height: Positive  # that of plan.json when the points were read, which lets them follow a new scale
 
 
-class KnownLength(_Strict):
+class KnownLength(Strict):
     ends: tuple[Point, Point]
     metres: Positive
     camera_height: Positive
+    anchor: Anchor | None = None  # with it, the length is drawn on the plan
 
     @model_validator(mode="after")
     def _is_long(self) -> Self:
@@ -45,14 +44,18 @@ class KnownLength(_Strict):
         return self.metres * self.camera_height / abs(complex(*self.ends[0]) - complex(*self.ends[1]))
 
 
-class Corrections(_Strict):
+class Corrections(Strict):
     links: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_LINKS, fail_fast=True)
     # Each room's name, by a picture taken in it.
-    names: dict[str, Annotated[str, Field(max_length=200)]] = Field(default_factory=dict)
+    names: dict[str, Words] = Field(default_factory=dict)
+    storeys: dict[str, Annotated[int, Field(ge=-20, le=200)]] = Field(default_factory=dict)  # 0 is the ground
+    titles: dict[str, Words] = Field(default_factory=dict)  # each storey's, by a picture taken on it
+    edits: list[Edit] = Field(default_factory=list, max_length=2000, fail_fast=True)  # applied in order
     corners: list[MovedCorner] = Field(default_factory=list, max_length=10_000, fail_fast=True)
     length: KnownLength | None = None
     opening_view: str | None = None
     units: Literal["metres", "feet"] = "metres"
+    camera_dots: bool = True
 
     def stored(self) -> dict[str, Any]:
         return stamp("corrections", VERSION) | self.model_dump(mode="json")
@@ -60,16 +63,27 @@ class Corrections(_Strict):
     def links_among(self, names: Sequence[str]) -> list[Link]:
         return links_of(self.links, names)
 
+    def storeys_among(self, names: Sequence[str]) -> dict[int, int]:
+        """By view: those that are stated, and else those that folders are named for."""
+        known = {name: storey for name, (storey, _) in folder_storeys(names).items()} | self.storeys
+        return {view: known[name] for view, name in enumerate(names) if name in known}
+
     def without(self, pictures: Collection[str]) -> Self:
         """With nothing that names one of these."""
-        kept = {
+        kept: dict[str, Any] = {
             "links": [
                 link for link in self.links if link["from"] not in pictures and link["to"] not in pictures
             ],
-            "names": {picture: name for picture, name in self.names.items() if picture not in pictures},
+            **{
+                key: {picture: said for picture, said in getattr(self, key).items() if picture not in pictures}
+                for key in _BY_PICTURE
+            },
+            "edits": [edit for edit in self.edits if edit.anchor.view not in pictures],
             "corners": [corner for corner in self.corners if corner.room not in pictures],
             "opening_view": None if self.opening_view in pictures else self.opening_view,
         }
+        if self.length and self.length.anchor and self.length.anchor.view in pictures:
+            kept["length"] = self.length.model_copy(update={"anchor": None})
         return self.model_copy(update=kept)
 
 
@@ -92,9 +106,16 @@ def corrections_of(content: Any, names: Sequence[str]) -> Corrections:
             f"{'.'.join(map(str, first['loc']))[:200]}: {first['msg']}. See docs/plans.md."
         ) from None
     find = Names(names).find
+
+    def anchored(edit: Any) -> Any:
+        anchor = edit and edit.anchor and edit.anchor.model_copy(update={"view": find(edit.anchor.view)})
+        return edit and edit.model_copy(update={"anchor": anchor})
+
     exact = {
         "links": [link.stored() for link in found.links_among(names)],
-        "names": {find(picture): name for picture, name in found.names.items()},
+        **{key: {find(picture): said for picture, said in getattr(found, key).items()} for key in _BY_PICTURE},
+        "edits": list(map(anchored, found.edits)),
+        "length": anchored(found.length),
         "corners": [corner.model_copy(update={"room": find(corner.room)}) for corner in found.corners],
         "opening_view": found.opening_view and find(found.opening_view),
     }

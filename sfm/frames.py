@@ -24,8 +24,8 @@ def earlier_views(group: Reconstruction, earlier: Project) -> dict[int, ProjectV
     return {view: before for view, before in found.items() if before}
 
 
-def _similarity(ours: list[Pose], theirs: list[Pose]) -> tuple[float, Array, Array] | None:
-    """Views that have since been placed elsewhere count for little."""
+def _similarity(ours: list[Pose], theirs: list[Pose], known: float | None) -> tuple[float, Array, Array] | None:
+    """Views that have since been placed elsewhere count for little. A `known` scale is not fitted."""
     turns = Rotation.from_matrix(
         [there.rotation.T @ here.rotation for here, there in zip(ours, theirs, strict=True)]
     )
@@ -41,30 +41,33 @@ def _similarity(ours: list[Pose], theirs: list[Pose]) -> tuple[float, Array, Arr
     for _ in range(6):
         middles = [np.average(part, 0, weights) for part in (source, target)]
         x, y = source - middles[0], target - middles[1]
-        if (
-            not (spread := weights @ dot(x, x)) > 1e-12
-            or not (scale := float(weights @ dot(x, y) / spread)) > 0
-        ):
+        spread = weights @ dot(x, x)
+        if not (scale := known or (float(weights @ dot(x, y) / spread) if spread > 1e-12 else 0.0)) > 0:
             return None
         misses = length(scale * x - y)
         weights = trust / (1 + (misses / (2 * np.median(misses) + 1e-9)) ** 2)
     return scale, rotation, middles[1] - scale * middles[0]
 
 
-def _as_before(group: Reconstruction, earlier: Project, taken: set[int]) -> Reconstruction | None:
+def _as_before(
+    group: Reconstruction, earlier: Project, taken: set[int], is_sized: bool
+) -> Reconstruction | None:
+    """A group that `is_sized` by its camera's height keeps that height, however its views have moved."""
     shared = earlier_views(group, earlier)
     counts = Counter(view.group for view in shared.values() if view.group not in taken).most_common(1)
     if not counts:
         return None
     shared = {view: before for view, before in shared.items() if before.group == counts[0][0]}
+    about, known = earlier.about["groups"][counts[0][0]], None
+    if is_sized and group.camera_height and about["camera_height"] and about["scale"] != "gps":
+        known = about["camera_height"] / group.camera_height
     if not (
         move := _similarity(
-            [group.poses[view] for view in shared], [before.pose for before in shared.values()]
+            [group.poses[view] for view in shared], [before.pose for before in shared.values()], known
         )
     ):
         return None
     taken.add(counts[0][0])
-    about = earlier.about["groups"][counts[0][0]]
     return group.moved(*move, scale=about["scale"], origin=about["origin"] and tuple(about["origin"]))
 
 
@@ -80,11 +83,12 @@ def in_final_frames(
     """`metres` is the camera's height, which `source` gave."""
     taken, framed = set[int](), []
     for group in groups:
-        kept = earlier and _as_before(group, earlier, taken)
+        kept = earlier and _as_before(group, earlier, taken, bool(metres))
         is_as_before = kept and earlier and earlier.about["camera_metres"] == metres
         group = kept or alignment.centred(group)
-        if metres and group.camera_height and not (is_as_before and group.scale == source):
-            group = _in_metres(group, metres, source, float(group.centres[:, 1].mean()) + group.camera_height)
+        if metres and group.camera_height:
+            floor = float(group.centres[:, 1].mean()) + group.camera_height
+            group = _in_metres(group, metres, source, 0.0 if is_as_before and group.scale == source else floor)
         elif not metres and group.scale in ("camera_height", "known_length"):
             group = replace(group, scale="none")
         framed.append(alignment.by_gps(group) or group)

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from sccm.base.errors import InputError, TooLargeError
 from sccm.base.files import read_text
@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 MAX_BYTES, MAX_LINKS, MAX_OTHER_KEYS = 20_000_000, 100_000, 200
-KEYS = frozenset(("from", "to", "yaw", "forbid"))
+KEYS = frozenset(("from", "to", "yaw", "forbid", "stair"))
 SizeOf = Callable[[str], tuple[int, int] | None]  # a picture's width and height, by its name
 _SHAPE = '{"links": [{"from": NAME, "to": NAME, "yaw": DEGREES}]}'
 
@@ -38,10 +38,13 @@ class Link:
     target: str
     yaw: float | None = None  # the longitude in the source at which the target lies, in degrees
     forbid: bool = False
+    stair: Literal["up", "down"] | None = None  # the way from the source to the target
 
     def stored(self) -> dict[str, Any]:
-        more = {"forbid": True} if self.forbid else {} if self.yaw is None else {"yaw": self.yaw}
-        return {"from": self.source, "to": self.target} | more
+        more: dict[str, Any] = {"forbid": True} if self.forbid else {"yaw": self.yaw, "stair": self.stair}
+        return {"from": self.source, "to": self.target} | {
+            key: value for key, value in more.items() if value is not None
+        }
 
 
 def _check_keys(links: list[dict[str, Any]]) -> None:
@@ -62,10 +65,12 @@ def _own(links: Any, names: Names) -> Iterator[Link]:
     for link in links:
         if not isinstance(forbid := link.get("forbid", False), bool):
             raise InputError('"forbid" must be true or false.')
+        if (stair := link.get("stair")) not in (None, "up", "down"):
+            raise InputError('"stair" must be "up" or "down": the way from "from" to "to".')
         source, target = names.find(link.get("from")), names.find(link.get("to"))
         if source == target:
             raise InputError(f"{source!r} is linked to itself. Remove that link.")
-        yield Link(source, target, degrees_of(link.get("yaw")), forbid)
+        yield Link(source, target, degrees_of(link.get("yaw")), forbid, stair)
 
 
 def _yaw(spot: Hotspot, picture: str, size_of: SizeOf | None) -> float | None:
@@ -123,6 +128,11 @@ def links_of(content: Any, names: Sequence[str], size_of: SizeOf | None = None) 
         None,
     ):
         raise InputError(f"{both[0]!r} and {both[1]!r} are both linked and forbidden. Remove one of the two.")
+    rising = {(it.source, it.target)[:: 1 if it.stair == "up" else -1] for it in links if it.stair}
+    if both := next((sorted(pair) for pair in sorted(rising) if pair[::-1] in rising), None):
+        raise InputError(
+            f'{both[0]!r} and {both[1]!r} are each above the other. The way back of a stair "up" is "down".'
+        )
     return links
 
 

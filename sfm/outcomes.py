@@ -135,14 +135,15 @@ def note_pairs(
         report.without_mask = [file.name for file in images.files if not file.mask]
 
 
-def _contradicted(group: Reconstruction, links: Sequence[Link]) -> Iterator[str]:
+def _contradicted(group: Reconstruction, links: Sequence[Link]) -> Iterator[tuple[Link, float]]:
+    """With the degrees by which each misses."""
     poses = {group.images.files[view].name: pose for view, pose in group.poses.items()}
     for link in (link for link in links if {link.source, link.target} <= poses.keys()):
         way = poses[link.target].relative_to(poses[link.source]).centre
         if link.yaw is not None and length(way) > 0:
             miss = abs((180 * float(to_uv(way)[0]) - link.yaw + 180) % 360 - 180)
             if miss > CONTRARY_DEGREES:
-                yield f"{link.target} was placed {miss:.0f} degrees from where the link in {link.source} points."
+                yield link, miss
 
 
 def note_groups(
@@ -172,4 +173,8 @@ def note_groups(
                 f"The GPS fixes of sparse/{number} are too few or too loose, for its size, to place it."
                 " If a track gave them, check --gpx-offset."
             )
-        report.notes += _contradicted(group, links)
+        for link, miss in _contradicted(group, links):
+            report.overruled_links.append([link.source, link.target])
+            report.notes.append(
+                f"{link.target} was placed {miss:.0f} degrees from where the link in {link.source} points."
+            )

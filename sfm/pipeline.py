@@ -1,6 +1,6 @@
 """A reconstruction from top to bottom: from read pictures to groups of poses, their view graph and a report."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sccm.base.spec import Backend
@@ -32,6 +32,7 @@ class Result:
     alone: list[Reconstruction]  # each of these stands on one spot, and is in no group
     graph: ViewGraph
     camera_metres: float | None
+    links: list[Link] = field(default_factory=list)  # that the user gave
 
 
 def _largest_first(groups: list[Reconstruction]) -> list[Reconstruction]:
@@ -116,4 +117,4 @@ def run(
         names, scheduler.pairs, edges, registration, candidates, joins, groups, asked
     )
     report.note_graph(graph)
-    return Result(images, groups, alone, graph, metres)
+    return Result(images, groups, alone, graph, metres, links)

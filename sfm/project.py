@@ -19,7 +19,7 @@ from sccm.sfm.output_folder import current
 from sccm.sfm.report import Report
 from sccm.sfm.view_graph import ViewGraph
 
-FILE, VERSION = "project.json", 1
+FILE, VERSION = "project.json", 2
 FILLED = ".filled.npz"
 Pixel = Sequence[float] | Array
 _LONGEST_NAME = 255 - len(FILLED)  # bytes, on most file systems

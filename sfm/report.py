@@ -18,7 +18,7 @@ _UNITS = {
 }
 
 
-def _some(items: list[str]) -> str:
+def some(items: list[str]) -> str:
     return ", ".join(items[:SHOWN_ALIKE]) + f" and {len(items) - SHOWN_ALIKE} more" * (
         len(items) > SHOWN_ALIKE
     )
@@ -59,6 +59,7 @@ class Report:
         default_factory=list
     )  # the nearest views of parts that GPS alone joins
     far_fixes: list[str] = field(default_factory=list)  # pictures whose GPS fixes were too far off to count
+    overruled_links: list[list[str]] = field(default_factory=list)  # given bearings that the result contradicts
 
     def note_graph(self, graph: ViewGraph) -> None:
         parts = "a", "b", "origin", "state", "reason"
@@ -99,29 +100,29 @@ class Report:
             if len(files) > SHOWN_ALIKE:
                 lines.append(f"  and {len(files) - SHOWN_ALIKE} more like it")
         if self.without_mask:
-            lines.append(f"{len(self.without_mask)} panoramas have no mask: {_some(self.without_mask)}")
+            lines.append(f"{len(self.without_mask)} panoramas have no mask: {some(self.without_mask)}")
         if self.fixed_share:
             lines.append(f"{self.fixed_share:.0%} of the sphere is fixed to the camera, and was left out.")
         return lines
 
     def _about_doubts(self) -> list[str]:
         lines = [
-            f"Contested, so not placed: {name}. Its matches with {_some(self.contested[name])} disagree."
+            f"Contested, so not placed: {name}. Its matches with {some(self.contested[name])} disagree."
             if name in self.contested
             else f"In no group: {name}"
             for name in self.unregistered
         ]
         if self.sole_links:
-            lines.append(f"Held by one link alone: {_some([' - '.join(pair) for pair in self.sole_links])}")
+            lines.append(f"Held by one link alone: {some([' - '.join(pair) for pair in self.sole_links])}")
         for label, pairs in (
             ("Probably joined, so check the plan", self.probable_joins),
             ("Placed by a given link alone", self.unverified_joins),
             ("Joined by GPS alone", self.gps_joins),
         ):
-            lines += [f"{label}: {_some([' - '.join(pair) for pair in pairs])}"] if pairs else []
+            lines += [f"{label}: {some([' - '.join(pair) for pair in pairs])}"] if pairs else []
         if self.far_fixes:
             lines.append(
-                f"{len(self.far_fixes)} GPS fixes are far off, and were ignored: {_some(self.far_fixes)}"
+                f"{len(self.far_fixes)} GPS fixes are far off, and were ignored: {some(self.far_fixes)}"
             )
         if self.overruled_pairs:
             lines.append(
@@ -131,7 +132,7 @@ class Report:
         return lines
 
     def _about_outputs(self) -> list[str]:
-        lines = [f"Not in {product}: {_some(names)}" for product, names in self.left_out.items()]
+        lines = [f"Not in {product}: {some(names)}" for product, names in self.left_out.items()]
         if self.previous:
             lines.append(
                 f"The result that was here had views which this one lacks, or is of an earlier release. "

@@ -20,7 +20,7 @@ class DataConfig(Section):
     folder: Path = Path("data/rendered")
     render_scenes: NonNegativeInt = 0  # render this many training scenes into `folder` first
     render_more: NonNegativeInt = 0  # and up to this many more while training runs
-    render_kind: Literal["any", "home"] = "any"
+    render_kind: Literal["any", "home", "detailed_home"] = "any"
     render_rows: PositiveInt = 512
     overlap: tuple[Share, Share] = (0.2, 1.0)
     scene_balance: Share = 1.0  # a pair's weight is (pairs in its scene) to minus this

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import shapely
 
 from sccm.base.files import read_stamped
 from sccm.geometry.sphere import Array
 from sccm.trainer import scenes
 
 Point = tuple[float, float]
-OpeningKind = Literal["door", "archway", "shut door", "window"]
+OpeningKind = Literal["door", "archway", "shut door", "glazed door", "window"]
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,27 @@ class Opening:
 
 
 @dataclass(frozen=True)
+class Balcony:
+    polygon: list[Point]
+    floor: float
+    ceiling: float
+    door: int  # among the openings
+
+
+@dataclass(frozen=True)
 class FloorPlan:
     rooms: list[Room]
     openings: list[Opening]
     wall_thickness: float
     view_rooms: list[int | None] = field(default_factory=list)  # where each view stands; None is outdoors
     links: list[tuple[int, int]] = field(default_factory=list)  # the views that a tour would join
+    balconies: list[Balcony] = field(default_factory=list)
+    stairs: list[tuple[Point, Point]] = field(default_factory=list)  # the foot and the head of each centre line
+
+    def balcony_floor(self, centre: Array) -> float | None:
+        """The height of the balcony on which a camera stands, if it does."""
+        under = (it for it in self.balconies if shapely.contains_xy(shapely.Polygon(it.polygon), *centre[:2]))
+        return next((it.floor for it in under if it.floor < centre[2] < it.ceiling), None)
 
     def stored(self) -> dict[str, Any]:
         return asdict(self)
@@ -65,4 +81,6 @@ def read_floor_plan(scene_folder: Path) -> FloorPlan | None:
         stored["wall_thickness"],
         stored["view_rooms"],
         [(a, b) for a, b in stored["links"]],
+        [Balcony(**balcony) for balcony in stored.get("balconies", ())],
+        [(foot, head) for foot, head in stored.get("stairs", ())],
     )

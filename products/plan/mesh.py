@@ -25,10 +25,11 @@ def _in_world(floor: Floor, places: Array, heights: Array | float) -> Array:
     )
 
 
-def _texture(group: Reconstruction, room: Room, points: Array) -> Image.Image:
+def _texture(group: Reconstruction, floor: Floor, room: Room, points: Array) -> Image.Image:
     """Each texel from the nearest view that sees it, though not from under its tripod."""
     colours, best = np.full(points.shape, 200, np.uint8), np.zeros(points.shape[:2], np.float32)
-    for view in room.views[:: -(-len(room.views) // MOST_VIEWS)]:
+    views = room.views or [min(floor.spots, key=lambda view: abs(floor.spots[view] - room.corners.mean()))]
+    for view in views[:: -(-len(views) // MOST_VIEWS)]:
         pose, layout, panorama = group.poses[view], group.layouts[view], group.images.panorama(view)
         local = ((points @ pose.rotation.T + pose.translation) / (group.camera_height or 1)).astype(
             np.float32
@@ -69,8 +70,10 @@ def _surfaces(
         "floor",
         _in_world(floor, flat @ [1, 1j], 0),
         shares,
-        _texture(group, room, _in_world(floor, grid, 0)),
+        _texture(group, floor, room, _in_world(floor, grid, 0)),
     )
+    if room.is_outdoors:
+        return
 
     along, normals = walls_of(room.corners)
     way, ring, parts = np.r_[0, np.cumsum(np.abs(along))], np.r_[room.corners, room.corners[:1]], []
@@ -86,7 +89,7 @@ def _surfaces(
                 )
         parts.append(_triangles(wall))
     flat, heights = np.concatenate(parts), room.ceiling - _ticks(room.ceiling)[:, None]
-    texture = _texture(group, room, _in_world(floor, np.interp(_ticks(way[-1]), way, ring), heights))
+    texture = _texture(group, floor, room, _in_world(floor, np.interp(_ticks(way[-1]), way, ring), heights))
     yield (
         "walls",
         _in_world(floor, np.interp(flat[..., 0], way, ring), flat[..., 1]),

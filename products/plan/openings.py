@@ -13,6 +13,7 @@ from sccm.products.plan.model import Door, Room, point_of, walls_of
 from sccm.products.plan.outlines import PlacedLayout
 
 NARROWEST, USUAL_WIDTH = 0.33, 0.55  # of a door, in camera heights
+SEAT_REACH = 0.3  # from an opening to a wall that it may be in
 LEAST_CHANCE = 0.65  # summed over the views that see it
 
 
@@ -42,6 +43,24 @@ def _room_behind(rooms: list[Room], door: Door) -> int | None:
         number: room.polygon.distance(probe) for number, room in enumerate(rooms) if number != door.rooms[0]
     }
     return min((number for number in near if near[number] < 0.17), key=near.__getitem__, default=None)
+
+
+def seated(rooms: list[Room], opening: Door) -> Door | None:
+    """On the nearest wall that runs along it, with the rooms on its two sides. None if there is no such wall."""
+    found = []
+    for number, room in enumerate(rooms):
+        along, normals = walls_of(room.corners)
+        ends = (np.array(opening.ends)[:, None] - room.corners) / normals
+        low, high = np.sort(ends.imag, 0).clip(0, np.abs(along))
+        facing, away = (normals / opening.normal).real, np.abs(ends.real.mean(0))
+        for wall in np.flatnonzero((np.abs(facing) > 0.85) & (away < SEAT_REACH) & (high - low > opening.width / 2)):
+            first, last = (room.corners[wall] + 1j * normals[wall] * np.array([low[wall], high[wall]])).tolist()
+            door = replace(opening, rooms=(number, None), ends=(first, last), normal=complex(normals[wall]))
+            found.append((away[wall] + room.is_outdoors - (high - low)[wall] / 10, door))
+    if not found:
+        return None
+    door = min(found, key=lambda entry: entry[0])[1]
+    return replace(door, rooms=(door.rooms[0], _room_behind(rooms, door)))
 
 
 def _is_same(one: Door, other: Door) -> bool:

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import functools
+import importlib.resources
 import io
 import itertools
 import re
@@ -25,7 +26,7 @@ FONTS = (
 )
 PIXELS_A_MM, OVERSAMPLING = 6, 2
 DASH = 1.2
-_IN_ASCII = str.maketrans({"×": "x", "ß": "ss", "–": "-", "′": "'"})
+TEXT_SHARE = 0.92  # of its size, at which text is set in `font_of`, since that runs wider than the SVG's
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,12 @@ class Drawing:
 
 
 @functools.cache
-def font_of(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    """One of the system's if possible, since Pillow's own has only ASCII."""
+def font_of(size: int) -> ImageFont.FreeTypeFont:
+    """One of the system's if possible. ReportLab's has only the letters of western Europe."""
     for name in FONTS:
         with contextlib.suppress(OSError):
             return ImageFont.truetype(name, size)
-    return ImageFont.load_default(size)
+    return ImageFont.truetype(str(importlib.resources.files("reportlab") / "fonts/Vera.ttf"), size)
 
 
 def plain(text: str) -> str:
@@ -77,12 +78,10 @@ def plain(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]", " ", text)
 
 
-def _drawable(text: str, font: ImageFont.FreeTypeFont | ImageFont.ImageFont) -> str:
-    """Pillow's own font would draw a box for a superscript or an accent, so it gets the nearest ASCII."""
-    if isinstance(getattr(font, "path", None), str):
-        return text
-    apart = unicodedata.normalize("NFKD", text).translate(_IN_ASCII)
-    return "".join(letter for letter in apart if not unicodedata.combining(letter))
+def text_width(text: str, size: float) -> float:
+    """At least that of any format. Eastern letters are square, though the font at hand may lack them."""
+    wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+    return size * (font_of(100).getlength(plain(text)) / 100 + 0.4 * wide)
 
 
 def _element(shape: Shape) -> str:
@@ -124,9 +123,9 @@ def _dashes(points: Array) -> list[Array]:
 
 
 def _paint_text(page: Image.Image, text: Text, scale: float) -> None:
-    font = font_of(max(1, round(0.92 * text.size * scale)))
+    font = font_of(max(1, round(TEXT_SHARE * text.size * scale)))
     anchor = {"start": "ls", "middle": "ms", "end": "rs"}[text.anchor]
-    words = _drawable(plain(text.text), font)
+    words = plain(text.text)
     left, top, right, bottom = map(int, font.getbbox(words, anchor=anchor))
     mask = Image.new("L", (right - left + 2, bottom - top + 2))
     ImageDraw.Draw(mask).text((-left, -top), words, 255, font, anchor)

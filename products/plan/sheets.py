@@ -1,7 +1,8 @@
 """Drawing one storey on an A4 sheet, or small for the tour."""
 
+import itertools
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,29 +10,17 @@ import shapely
 from PIL import Image
 
 from sccm.geometry.layout import WALL_THICKNESS
-from sccm.geometry.sphere import Array
-from sccm.products.plan.model import Door, Floor, Room, corners_of, polygon_of, walls_of
-from sccm.products.plan.shapes import Drawing, Path, Picture, Shape, Text
+from sccm.products.plan import symbols
+from sccm.products.plan.lettering import SMALLEST, fitted_label
+from sccm.products.plan.model import Floor, Label, Room, corners_of, point_of, polygon_of
+from sccm.products.plan.shapes import Drawing, Path, Picture, Shape, Text, text_width
+from sccm.products.plan.symbols import ACCENT, FAINT, GREY, INK, RULER, Frame
 
 A4, BORDER, FOOT = 297 + 210j, 20.0, 18.0
-INK, GREY, FAINT, FLOOR, ACCENT, GLASS = "#232a35", "#68707c", "#c3c8cf", "#f6f2ea", "#e25420", "#dcecf7"
-FOOT_METRES, WIDEST_LEAF = 0.3048, 0.75
+FOOT_METRES = 0.3048
 LARGEST_SCALE = 45.0  # millimetres for a camera height
 LETTER = 0.56  # the usual width of a letter, for its size
 _CIRCLE = np.exp(2j * np.pi * np.arange(16) / 16)
-
-
-@dataclass(frozen=True)
-class Frame:
-    """Where a floor lies on its page."""
-
-    middle: complex
-    heading: complex
-    centre: complex
-    scale: float
-
-    def at(self, places: Array | complex) -> Array:
-        return np.asarray(self.centre - 1j * self.scale * (places - self.middle) / self.heading)
 
 
 @dataclass(frozen=True)
@@ -43,9 +32,9 @@ class Underlay:
     bottom_right: complex
 
 
-def length_text(metres: float, feet: bool) -> str:
+def length_text(metres: float, feet: bool, decimals: int = 1) -> str:
     inches = round(12 * metres / FOOT_METRES)
-    return f"{inches // 12}'{inches % 12}\"" if feet else f"{metres:.1f} m"
+    return f"{inches // 12}'{inches % 12}\"" if feet else f"{metres:.{decimals}f} m"
 
 
 def area_text(square_metres: float, feet: bool) -> str:
@@ -55,6 +44,7 @@ def area_text(square_metres: float, feet: bool) -> str:
 def _extent(floor: Floor, underlay: Underlay | None) -> tuple[complex, complex]:
     """Its middle, and its size across and up the page."""
     ends = [underlay.top_left, underlay.bottom_right] if underlay else []
+    ends += [end for span in (*floor.stairs, *floor.measurements) for end in span.ends]
     places = (
         np.concatenate([[*floor.spots.values(), *ends], *(room.corners for room in floor.rooms)])
         / floor.heading
@@ -63,160 +53,88 @@ def _extent(floor: Floor, underlay: Underlay | None) -> tuple[complex, complex]:
     return (low + high) / 2 * floor.heading, complex((high - low).imag + 0.5, (high - low).real + 0.5)
 
 
-def _band(ends: tuple[complex, complex], normal: complex, inner: float, outer: float) -> Array:
-    return np.array(
-        [
-            ends[0] + inner * normal,
-            ends[1] + inner * normal,
-            ends[1] + outer * normal,
-            ends[0] + outer * normal,
-        ]
-    )
+def _facts(room: Room, floor: Floor, feet: bool) -> list[str]:
+    upright = room.corners / floor.heading
+    sides = sorted((float(np.ptp(part)) * floor.unit for part in (upright.real, upright.imag)), reverse=True)
+    return [" × ".join(length_text(side, feet) for side in sides), area_text(floor.area_of(room), feet)]
 
 
-def _walls(floor: Floor, frame: Frame) -> Iterator[Shape]:
-    for is_seen, colour in ((False, FAINT), (True, INK)):
-        for room in floor.rooms:
-            along, normals = walls_of(room.corners)
-            outer = room.polygon.buffer(WALL_THICKNESS + 0.003, join_style="mitre", mitre_limit=2)
-            for at in np.flatnonzero(~room.seen) if is_seen else ():
-                outer -= polygon_of(
-                    _band(
-                        (room.corners[at], room.corners[at] + along[at]),
-                        normals[at],
-                        -0.01,
-                        2 * WALL_THICKNESS,
-                    )
-                )
-            yield from (
-                Path(frame.at(corners_of(part)), colour) for part in shapely.get_parts(outer) if part.area
-            )
-    yield from (Path(frame.at(room.corners), FLOOR) for room in floor.rooms)
+def _labels(
+    floor: Floor, frame: Frame, feet: bool | None, largest: float, drawn: Sequence[Shape]
+) -> tuple[list[Text], list[str]]:
+    """`feet` is None for no lengths. A name that does not fit its room gets a number, and a line in the key."""
+    texts, key = list[Text](), list[str]()
+    stairs = shapely.union_all([polygon_of(frame.at(corners_of(it.polygon))) for it in floor.stairs])
+    marks = [shapely.MultiPoint([point_of(at) for at in it.points]).convex_hull for it in drawn if isinstance(it, Path)]
+    marks += [point_of(it.at).buffer(text_width(it.text, it.size) / 2) for it in drawn if isinstance(it, Text)]
+    obstacles = shapely.union_all(marks)
+    for room in floor.rooms:
+        whole = polygon_of(frame.at(room.corners))
+        outline = whole - stairs if (whole - stairs).area > 0.3 * whole.area else whole
+        centre = complex(*shapely.maximum_inscribed_circle(outline, 0.5).coords[0])
+        centre = complex(*outline.centroid.coords[0]) if outline.area > 0.9 * outline.convex_hull.area else centre
+        facts = [] if feet is None else _facts(room, floor, feet)
+        for number, label in enumerate(room.labels or [Label(room.name, 0)]):
+            near = complex(frame.at(label.place)) if len(room.labels) > 1 else centre
+            own = [] if number else facts
+            if found := fitted_label(outline, label.text, own, near, largest, obstacles, (INK, GREY)):
+                texts, outline = texts + found[0], outline - found[1]
+            elif label.text:
+                key.append("  ".join([f"{len(key) + 1}", textwrap.shorten(label.text, 60) or label.text[:60], *own[1:]]))
+                texts.append(Text(near + 0.35j * SMALLEST, str(len(key)), SMALLEST, INK))
+    return texts, key
 
 
-def _door(door: Door, frame: Frame) -> Iterator[Shape]:
-    yield Path(
-        frame.at(_band(door.ends, door.normal, -0.01, WALL_THICKNESS + 0.03)),
-        FLOOR if door.rooms[1] is not None else "#ffffff",
-    )
-    hinge, other = door.ends
-    if door.rooms[1] is None:  # what lies beyond is unknown, so the outline stays closed
-        yield Path(frame.at(_band(door.ends, door.normal, 0, WALL_THICKNESS)), "#ffffff", GREY, 0.15)
-    if door.kind == "guessed" or door.width > WIDEST_LEAF:
-        yield Path(
-            frame.at(np.array(door.ends) + door.normal * WALL_THICKNESS / 2),
-            None,
-            GREY,
-            0.2,
-            door.kind == "guessed",
-        )
-    else:
-        swing = np.angle(-door.normal / (other - hinge))
-        yield Path(
-            frame.at(np.r_[hinge + (other - hinge) * np.exp(1j * np.linspace(0, swing, 12)), hinge]),
-            None,
-            FAINT,
-            0.22,
-        )
-
-
-def _window(window: Door, frame: Frame) -> Iterator[Shape]:
-    yield Path(frame.at(_band(window.ends, window.normal, 0, WALL_THICKNESS)), GLASS, INK, 0.15)
-    yield Path(frame.at(np.array(window.ends) + window.normal * WALL_THICKNESS / 2), None, INK, 0.15)
-
-
-def _label(room: Room, floor: Floor, frame: Frame, feet: bool | None, largest: float) -> Iterator[Shape]:
-    """In the widest part of the room, clear of the views' dots if it can be. `feet` is None for no lengths."""
-    outline, dots = polygon_of(frame.at(room.corners)), frame.at(np.array(list(floor.spots.values())))
-    left, top, right, bottom = outline.bounds
-    x, y = (part.ravel() for part in np.meshgrid(np.linspace(left, right, 23), np.linspace(top, bottom, 23)))
-    clear = shapely.distance(outline.exterior, shapely.points(x, y)) * shapely.contains_xy(outline, x, y)
-    from_dots = np.abs((x[:, None] - dots.real) / 2.5 + 1j * (y[:, None] - dots.imag)).min(1)
-    merit = (
-        np.minimum(clear, 12)
-        + 1.2 * np.minimum(from_dots, 7) * (clear > 3)
-        - 0.05 * np.abs(x + 1j * y - complex(*outline.centroid.coords[0]))
-    )
-    at = complex(x[merit.argmax()], y[merit.argmax()])
-    across = outline.intersection(shapely.LineString([(left, at.imag), (right, at.imag)]))
-    chord = min(
-        shapely.get_parts(across),
-        key=lambda part: part.distance(shapely.Point(at.real, at.imag)),
-        default=outline,
-    )
-    width = 0.9 * (chord.bounds[2] - chord.bounds[0]) if chord.length else right - left
-    lines = textwrap.wrap(room.name, max(9, int(width / LETTER / largest)), max_lines=3, placeholder="…")
-    rows = [
-        (line, float(np.clip(width / LETTER / max(map(len, lines)), 0.5 * largest, largest)), INK)
-        for line in lines
-    ]
-    if feet is not None:
-        sides = sorted(
-            (side * floor.unit / frame.scale for side in (right - left, bottom - top)), reverse=True
-        )
-        facts = [
-            " × ".join(length_text(side, feet) for side in sides),
-            area_text(room.polygon.area * floor.unit**2, feet),
-        ]
-        rows += [
-            (fact, float(np.clip(width / LETTER / len(facts[0]), 1.6, 0.75 * largest)), GREY)
-            for fact in facts
-        ]
-    half = max((len(text) * size * LETTER / 2 for text, size, _ in rows), default=0)
-    middle = (chord.bounds[0] + chord.bounds[2]) / 2 if chord.length else at.real
-    at = complex(
-        np.clip(at.real, middle - max(width / 2 - half, 0), middle + max(width / 2 - half, 0)),
-        at.imag - 0.65 * sum(row[1] for row in rows),
-    )
-    for text, size, colour in rows:
-        at += 1.25j * size
-        yield Text(at - 0.15j * size, text, size, colour)
-
-
-def _body(floor: Floor, frame: Frame, underlay: Underlay | None) -> Iterator[Shape]:
+def _ground(floor: Floor, frame: Frame, underlay: Underlay | None) -> Iterator[Shape]:
     if underlay:
         first, last = (complex(frame.at(corner)) for corner in (underlay.top_left, underlay.bottom_right))
         yield Picture(first, last - first, underlay.image)
-    yield from _walls(floor, frame)
-    yield from (shape for window in floor.windows for shape in _window(window, frame))
-    yield from (shape for door in floor.doors for shape in _door(door, frame))
+    yield from symbols.walls(floor, frame)
+
+
+def _fittings(floor: Floor, frame: Frame) -> Iterator[Shape]:
+    yield from (shape for stair in floor.stairs for shape in symbols.stair_symbol(stair, frame))
+    yield from (shape for window in floor.windows for shape in symbols.window_symbol(window, frame))
+    yield from (shape for door in floor.doors for shape in symbols.door_symbol(door, frame))
 
 
 def _overall(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
     places = frame.at(np.concatenate([room.corners for room in floor.rooms]))
     (left, right), (top, bottom) = ((part.min(), part.max()) for part in (places.real, places.imag))
     away = 5 + frame.scale * WALL_THICKNESS
-    for start, end, tick in (
-        (complex(left, top - away), complex(right, top - away), 1j),
-        (complex(left - away, top), complex(left - away, bottom), 1),
+    for start, end in (
+        (complex(left, top - away), complex(right, top - away)),
+        (complex(left - away, top), complex(left - away, bottom)),
     ):
-        yield from (
-            Path(np.array(line), None, GREY, 0.15)
-            for line in ((start, end), (start - tick, start + tick), (end - tick, end + tick))
-        )
-        yield Text(
-            (start + end) / 2 - 1.4 * tick,
-            length_text(abs(end - start) / frame.scale * floor.unit, feet),
-            3,
-            GREY,
-            upward=tick == 1,
-        )
+        yield from symbols.dimension(start, end, length_text(abs(end - start) / frame.scale * floor.unit, feet), GREY)
 
 
-def _foot(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
+def _totals(floor: Floor, storeys: Sequence[Floor], feet: bool) -> str:
+    if not (floor.is_metric and floor.rooms):
+        return ""
+    outdoors = sum(floor.area_of(room) for room in floor.rooms if room.is_outdoors)
+    counted = [it for it in storeys if it.is_placed and it.is_metric and it.area]
+    parts = [f"About {area_text(floor.area, feet)}" + ", without stairs" * bool(floor.stairs)]
+    parts += [f"{area_text(outdoors, feet)} outdoors"] * bool(outdoors)
+    total = f"{area_text(sum(it.area for it in counted), feet)} on all {len(counted)} sheets"
+    return "  ·  ".join(parts + [total] * (floor.is_placed and len(counted) > 1))
+
+
+def _within(text: str, width: float, size: float) -> tuple[str, float]:
+    """Smaller, and then cut short, so as to fit."""
+    size = max(SMALLEST + 0.6, min(size, size * width / max(text_width(text, size), 1)))
+    cuts = itertools.chain([text], (f"{text[:end]}…" for end in range(len(text) - 1, -1, -1)))
+    return next(cut for cut in cuts if text_width(cut, size) <= width + 1e-6), size
+
+
+def _foot(floor: Floor, frame: Frame, feet: bool, totals: str, dots: bool) -> Iterator[Shape]:
     line, right = 1j * (A4.imag - 11), A4.real - 12
     yield Path(np.array([12, right]) + line - 11j, None, FAINT)
-    area = sum(room.polygon.area for room in floor.rooms) * floor.unit**2
-    yield Text(
-        12 + line - 4j,
-        floor.title + f"  ·  about {area_text(area, feet)}" * bool(floor.is_metric and area),
-        4.6,
-        INK,
-        "start",
-    )
-    yield Text(12 + line + 1j, "Estimated from panoramas. Not a survey.", 2.6, GREY, "start")
-    keys: list[tuple[str, Shape]] = [("Panorama", Path(_CIRCLE + 3, ACCENT))]
-    if floor.rooms:
+    yield Text(12 + line - 5.5j, *_within(floor.title, 120, 4.6), INK, "start")
+    yield Text(12 + line - 1j, *_within(totals, 120, 3.2), INK, "start")
+    yield Text(12 + line + 3j, "Estimated from panoramas. Not a survey.", 2.6, GREY, "start")
+    keys: list[tuple[str, Shape]] = [("Panorama", Path(_CIRCLE + 3, ACCENT))] * dots
+    if not all(room.seen.all() or room.is_outdoors for room in floor.rooms):
         keys += [
             (name, Path(np.array([0, 6]), None, colour, 1.4))
             for name, colour in (("Wall seen", INK), ("Wall guessed", FAINT))
@@ -224,9 +142,9 @@ def _foot(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
     keys += [("Door guessed", Path(np.array([0, 6]), None, GREY, 0.25, True))] * any(
         door.kind == "guessed" for door in floor.doors
     )
-    keys += [("Join not proven", Path(np.array([0, 6]), None, ACCENT, 0.3, True))] * bool(floor.doubts)
+    keys += [("Join not proven", Path(np.array([0, 6]), None, ACCENT, 0.3, True))] * bool(floor.doubts and dots)
     for number, (name, key) in enumerate(keys):
-        at = 116 + 31 * (number // 2) + line - 5j + 5j * (number % 2)
+        at = 140 + 33 * (number // 3) + line - 7j + 4.5j * (number % 3)
         assert isinstance(key, Path)
         yield from (
             Path(key.points + at, key.fill, key.stroke, key.width, key.dashed),
@@ -241,7 +159,7 @@ def _foot(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
     ticks = right + line - 2j - np.linspace(count * a_unit, 0, 6 if f"{count:e}"[0] != "2" else 5)
     for number in range(len(ticks) - 1):
         yield Path(
-            _band((ticks[number], ticks[number + 1]), 1j, 0, 1.5), "#ffffff" if number % 2 else INK, INK, 0.15
+            symbols.band((ticks[number], ticks[number + 1]), 1j, 0, 1.5), "#ffffff" if number % 2 else INK, INK, 0.15
         )
     yield from (
         Text(ticks[0] - 1.5j, "0", 2.8, INK),
@@ -249,24 +167,33 @@ def _foot(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
     )
 
 
-def draw_sheet(floor: Floor, feet: bool, underlay: Underlay | None) -> Drawing:
+def _key(lines: list[str]) -> Iterator[Shape]:
+    """Over the foot, in two rows at most."""
+    for number, row in enumerate(textwrap.wrap(";   ".join(lines), int(270 / LETTER / 2.4), max_lines=2)):
+        yield Text(12 + 1j * (A4.imag - 27 + 3.2 * number), row, 2.4, INK, "start")
+
+
+def draw_sheet(
+    floor: Floor, feet: bool, underlay: Underlay | None, storeys: Sequence[Floor] = (), dots: bool = True
+) -> Drawing:
+    """`storeys` are all that are drawn, for the total. Those of one group share a scale. `dots` mark the views."""
     (middle, size), room = _extent(floor, underlay), A4 - (2 + 1.5j) * BORDER - 1j * FOOT
-    scale = min(room.real / size.real, room.imag / size.imag, LARGEST_SCALE)
+    sizes = [size, *(_extent(it, None)[1] for it in storeys if it.is_placed and it.group == floor.group)]
+    scale = min(LARGEST_SCALE, *(min(room.real / it.real, room.imag / it.imag) for it in sizes[: None if floor.is_placed else 1]))
     frame = Frame(middle, floor.heading, BORDER * (1 + 1j) + room / 2 - 2j, scale)
-    shapes = list(_body(floor, frame, underlay))
-    shapes += [
+    marks = list(_fittings(floor, frame))
+    for each in floor.measurements:
+        text = length_text(each.width * floor.unit, feet, 2) if floor.is_metric else "no scale"
+        marks += symbols.dimension(*frame.at(np.array(each.ends)).tolist(), text, RULER)
+    if dots:
+        radius = 0.9 if len(floor.spots) < 100 else 0.4
+        marks += [Path(frame.at(spot) + _CIRCLE * radius, ACCENT) for spot in floor.spots.values()]
+    labels, key = _labels(floor, frame, feet if floor.is_metric else None, 3.8, marks)
+    doubts = [
         Path(frame.at(np.array([floor.spots[a], floor.spots[b]])), None, ACCENT, 0.3, True)
-        for a, b in floor.doubts
+        for a, b in floor.doubts * dots
     ]
-    shapes += [
-        Path(frame.at(spot) + _CIRCLE * (0.9 if len(floor.spots) < 100 else 0.4), ACCENT)
-        for spot in floor.spots.values()
-    ]
-    shapes += [
-        shape
-        for each in floor.rooms
-        for shape in _label(each, floor, frame, feet if floor.is_metric else None, 3.8)
-    ]
+    shapes = [*_ground(floor, frame, underlay), *doubts, *marks, *labels, *_key(key)]
     if floor.rooms and floor.is_metric and floor.is_placed:
         shapes += _overall(floor, frame, feet)
     if floor.north:
@@ -275,7 +202,7 @@ def draw_sheet(floor: Floor, feet: bool, underlay: Underlay | None) -> Drawing:
             Path(at + way * np.array([4, -4 + 2j, -2, -4 - 2j]), INK),
             Text(at + 7 * way + 1.2j, "N", 3.4, INK),
         ]
-    return Drawing(A4, [*shapes, *_foot(floor, frame, feet)])
+    return Drawing(A4, [*shapes, *_foot(floor, frame, feet, _totals(floor, storeys, feet), dots)])
 
 
 def draw_small(floor: Floor, underlay: Underlay | None) -> tuple[Drawing, Frame]:
@@ -284,5 +211,6 @@ def draw_small(floor: Floor, underlay: Underlay | None) -> tuple[Drawing, Frame]
     scale = 120 / max(size.real, size.imag)
     page = complex(max(scale * size.real, 40), max(scale * size.imag, 40))
     frame = Frame(middle, floor.heading, page / 2, scale)
-    labels = [shape for room in floor.rooms for shape in _label(room, floor, frame, None, 3.6)]
-    return Drawing(page, [*_body(floor, frame, underlay), *labels]), frame
+    fittings = list(_fittings(floor, frame))
+    labels = _labels(floor, frame, None, 3.6, fittings)[0]
+    return Drawing(page, [*_ground(floor, frame, underlay), *fittings, *labels]), frame

@@ -6,27 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from sccm.products.plan.floors import floors_of
-from sccm.products.plan.model import Door, Floor
+from sccm.products.plan.model import Floor
 from sccm.sfm.corrections import Corrections
 from sccm.sfm.reconstruction import Reconstruction
 
 TITLE = "Rooms not yet placed"
 GAP = 0.8  # between rooms on their sheet, in camera heights
-
-
-def _moved(floor: Floor, turn: complex, shift: complex) -> Floor:
-    def opening(door: Door) -> Door:
-        first, last = (shift + turn * end for end in door.ends)
-        return replace(door, ends=(first, last), normal=turn * door.normal)
-
-    return replace(
-        floor,
-        heading=turn * floor.heading,
-        spots={view: shift + turn * spot for view, spot in floor.spots.items()},
-        rooms=[replace(room, corners=shift + turn * room.corners) for room in floor.rooms],
-        doors=list(map(opening, floor.doors)),
-        windows=list(map(opening, floor.windows)),
-    )
 
 
 def unplaced_floors(
@@ -36,7 +21,7 @@ def unplaced_floors(
     for part in parts:
         if (floor := floors_of(part, 0, corrections, ())[0]).rooms:
             step = part.steps[next(iter(floor.spots))]
-            floor = _moved(floor, 1 / step.turn, -step.shift / step.turn)
+            floor = floor.moved(1 / step.turn, -step.shift / step.turn)
             yield replace(
                 floor, title=TITLE, unit=camera_metres or 1.0, is_metric=bool(camera_metres), is_placed=False
             )
@@ -44,7 +29,7 @@ def unplaced_floors(
 
 def side_by_side(floors: list[Floor]) -> Floor:
     """All on one sheet, in rows. It is for drawing only: its doors' room numbers mean nothing."""
-    upright = [_moved(floor, 1 / floor.heading, 0) for floor in floors]
+    upright = [floor.moved(1 / floor.heading, 0) for floor in floors]
     outlines = [np.concatenate([room.corners for room in floor.rooms]) for floor in upright]
     sizes = np.array([[np.ptp(corners.imag), np.ptp(corners.real)] for corners in outlines]) + GAP
     row_width, left, top, bottom, laid = 1.7 * np.sqrt(sizes.prod(1).sum()), 0.0, 0.0, 0.0, []
@@ -52,7 +37,7 @@ def side_by_side(floors: list[Floor]) -> Floor:
         if left and left + sizes[at, 0] > row_width:
             left, top = 0.0, bottom
         top_left = complex(outlines[at].real.max(), outlines[at].imag.min())
-        laid.append(_moved(upright[at], 1, complex(top, left) - top_left))
+        laid.append(upright[at].moved(1, complex(top, left) - top_left))
         left, bottom = left + sizes[at, 0], min(bottom, top - sizes[at, 1])
     return replace(
         laid[0],
@@ -60,4 +45,6 @@ def side_by_side(floors: list[Floor]) -> Floor:
         rooms=[room for floor in laid for room in floor.rooms],
         doors=[door for floor in laid for door in floor.doors],
         windows=[window for floor in laid for window in floor.windows],
+        stairs=[stair for floor in laid for stair in floor.stairs],
+        measurements=[each for floor in laid for each in floor.measurements],
     )

@@ -1,8 +1,7 @@
-"""The plan's files: plan.json, plan.svg, plan.png, plan.dxf, a sheet for each storey, and mesh.glb."""
+"""The plan's files: plan.json, plan.pdf, plan.svg, plan.png, plan.dxf, a sheet for each storey, and mesh.glb."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import zip_longest
 
 import numpy as np
 
@@ -13,9 +12,12 @@ from sccm.products.plan import top_view
 from sccm.products.plan.dxf import write_dxf
 from sccm.products.plan.floors import floors_of
 from sccm.products.plan.mesh import write_mesh
-from sccm.products.plan.model import Floor, stored_plan
-from sccm.products.plan.shapes import as_image, as_svg
+from sccm.products.plan.model import Floor, Unapplied, stored_plan
+from sccm.products.plan.omissions import unapplied_of
+from sccm.products.plan.pdf import as_pdf
+from sccm.products.plan.shapes import PIXELS_A_MM, as_image, as_svg
 from sccm.products.plan.sheets import Underlay, draw_sheet
+from sccm.products.plan.storeys import with_titles
 from sccm.products.plan.unplaced import side_by_side, unplaced_floors
 from sccm.sfm.corrections import Corrections
 from sccm.sfm.pipeline import Result
@@ -31,6 +33,7 @@ class Plan:
     floors: list[Floor]
     underlays: list[Underlay | None]
     unplaced: list[Floor] = field(default_factory=list)
+    unapplied: list[Unapplied] = field(default_factory=list)
 
 
 def _underlay(group: Reconstruction, floor: Floor, cloud_of: Callable[[int], Cloud]) -> Underlay | None:
@@ -50,29 +53,38 @@ def make_plan(
     """`cloud_of` gives a group's points."""
     numbers = {name: view for view, name in enumerate(result.images.names)}
     doubtful = [(numbers[edge.a], numbers[edge.b]) for edge in result.graph.holding() if edge.state != "used"]
-    found = (floors_of(group, number, corrections, doubtful) for number, group in enumerate(result.groups))
+    names = result.images.names
+    found = (floors_of(group, number, corrections, doubtful, result.links) for number, group in enumerate(result.groups))
     floors = [floor for each in pool.track(found, "Drawing the plan", len(result.groups)) for floor in each]
+    floors = with_titles(floors, names, corrections)
     # A map's lone views would be in other units than its groups, and are rarely in rooms.
     alone = result.alone if floors and not any(floor.north for floor in floors) else []
-    return Plan(
-        floors,
-        [_underlay(result.groups[it.group], it, cloud_of) for it in floors],
-        list(unplaced_floors(alone, corrections, result.camera_metres)),
-    )
+    unplaced = list(unplaced_floors(alone, corrections, result.camera_metres))
+    underlays = [_underlay(result.groups[it.group], it, cloud_of) for it in floors]
+    return Plan(floors, underlays, unplaced, list(unapplied_of([*floors, *unplaced], names, corrections)))
+
+
+def _order(floor: Floor) -> tuple[int, int]:
+    """Storeys that count from the ground come first, from the lowest up."""
+    return (-1, floor.storey) if floor.is_stated else (floor.group, floor.storey)
 
 
 def write_plan(plan: Plan, result: Result, corrections: Corrections) -> None:
-    out, feet = result.images.workspace.out, corrections.units == "feet"
-    write_json(out / "plan.json", stored_plan([*plan.floors, *plan.unplaced], result.images.names))
+    out, feet, dots = result.images.workspace.out, corrections.units == "feet", corrections.camera_dots
+    stored = stored_plan([*plan.floors, *plan.unplaced], result.images.names, plan.unapplied)
+    write_json(out / "plan.json", stored)
     if not plan.floors:
         return
-    drawn = plan.floors + ([side_by_side(plan.unplaced)] if plan.unplaced else [])
-    sheets = [draw_sheet(floor, feet, underlay) for floor, underlay in zip_longest(drawn, plan.underlays)]
+    pages = sorted(zip(plan.floors, plan.underlays, strict=True), key=lambda it: _order(it[0]))
+    pages += [(side_by_side(plan.unplaced), None)] if plan.unplaced else []
+    drawn = [floor for floor, _ in pages]
+    sheets = [draw_sheet(floor, feet, underlay, drawn, dots) for floor, underlay in pages]
+    write_bytes(out / "plan.pdf", as_pdf(sheets))
     write_bytes(out / "plan.svg", as_svg(sheets))
     for number, sheet in enumerate(sheets if len(sheets) > 1 else (), 1):
         write_bytes(out / "sheets" / f"{number}.svg", as_svg([sheet]))
     with atomic(out / "plan.png") as scratch:
-        as_image(sheets[:MOST_SHEETS]).save(scratch, compress_level=3)
-    write_dxf(out / "plan.dxf", drawn, feet)
+        as_image(sheets[:MOST_SHEETS]).save(scratch, compress_level=3, dpi=(25.4 * PIXELS_A_MM,) * 2)
+    write_dxf(out / "plan.dxf", drawn, feet, dots)
     if any(floor.rooms for floor in plan.floors):
         write_mesh(out / "mesh.glb", result.groups, plan.floors)

@@ -13,10 +13,11 @@ from sccm.base.files import stamp, write_bytes, write_json
 from sccm.geometry import cube, rigid
 from sccm.geometry.sphere import Array, to_uv
 from sccm.products.faces import FaceCache, keep_only, stems_of, write_picture
-from sccm.products.plan.floors import default_name
+from sccm.products.plan.names import default_name
 from sccm.products.plan.model import Floor
 from sccm.products.plan.shapes import as_svg
-from sccm.products.plan.sheets import Frame, draw_small
+from sccm.products.plan.sheets import draw_small
+from sccm.products.plan.symbols import Frame
 from sccm.products.plan.writing import Plan
 from sccm.products.tour.steps import choose_steps, door_steps, stops_of
 from sccm.sfm.corrections import Corrections
@@ -168,11 +169,11 @@ def write_site(
 
     numbers, names = {view: number for number, view in enumerate(part_of)}, images.names
     renamed = {
-        view: room.name
+        view: min(room.labels, key=lambda label: abs(label.place - floor.spots[view])).text
         for floor in plan.floors
         for room in floor.rooms
         for view in room.views
-        if any(names[it] in corrections.names for it in room.views)
+        if any(label.view is None or names[label.view] in corrections.names for label in room.labels)
     }
     titles = _titles({view: names[view] for view in part_of})
     stops: dict[int, Stop] = {

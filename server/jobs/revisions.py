@@ -14,6 +14,8 @@ from sccm.sfm import corrections, links
 from sccm.sfm.config import ReconstructionOptions
 from sccm.sfm.image_files import masks_beside
 from sccm.sfm.inputs import gather_inputs, names_in
+from sccm.sfm.output_folder import OutputFolder
+from sccm.sfm.storeys import folder_storeys
 
 
 @contextlib.contextmanager
@@ -80,6 +82,20 @@ def rename_in_links(path: Path, renamed: Mapping[str, str]) -> None:
             if link.source != link.target
         ]
         write_json(path, {"links": found})
+
+
+def state_storeys(folder: Path, renamed: Mapping[str, str]) -> None:
+    """A job keeps no folders, so those that are named for floors become its first corrections."""
+    if hinted := folder_storeys(renamed):
+        pictures = set(names_in(folder / store.PICTURES))
+        found = {renamed[path]: hint for path, hint in hinted.items() if renamed[path] in pictures}
+        firsts = {hint: name for name, hint in reversed(found.items())}
+        stated = corrections.Corrections(
+            storeys={name: storey for name, (storey, _) in found.items()},
+            titles={name: title for (_, title), name in firsts.items()},
+        )
+        OutputFolder(folder / store.OUT)
+        write_json(folder / store.OUT / corrections.FILE, stated.stored())
 
 
 def with_pictures(

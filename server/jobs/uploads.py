@@ -17,7 +17,7 @@ from sccm.runtime.reading.decoding import MAX_BYTES
 from sccm.server import uploads
 from sccm.server.jobs import store
 from sccm.server.jobs.naming import Arrival, choose_names, with_suffix
-from sccm.server.jobs.revisions import files_in, rename_in_links
+from sccm.server.jobs.revisions import files_in, rename_in_links, state_storeys
 from sccm.server.settings import Settings
 from sccm.sfm import gps_tracks, links
 from sccm.sfm.image_files import PICTURE_SUFFIXES
@@ -124,6 +124,7 @@ class _Shoot(uploads.PartReader):
         ]
         chosen = _move_into(self._folder / store.PICTURES, arrived)
         kept = [file for file in arrived if file.path in chosen]
+        state_storeys(self._folder, {f"{file.folder}/{chosen[file.path]}": chosen[file.path] for file in kept})
         if (self._folder / store.LINKS).exists() and any(chosen[file.path] != file.name for file in kept):
             sent = [PurePosixPath(file.folder.lstrip("/"), file.name) for file in kept]
             top = posixpath.commonpath([path.parent for path in sent])

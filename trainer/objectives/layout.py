@@ -30,6 +30,7 @@ _KINDS = {
     "door": layout.OPENING,
     "archway": layout.OPENING,
     "shut door": layout.SHUT_DOOR,
+    "glazed door": layout.SHUT_DOOR,
     "window": layout.WINDOW,
 }
 
@@ -86,9 +87,11 @@ class _Stand:
         if self.plan and self.room is not None:
             height = centre[2] - self.plan.rooms[self.room].floor
             return true_columns(self.plan, self.room, centre, to_camera, count) | {"height": np.array(height)}
-        pair, kinds = np.zeros((count, 2), np.float32), np.full(count, UNKNOWN)
+        # Under a balcony's roof the sky does not tell that it is outdoors.
+        floor = self.plan.balcony_floor(centre) if self.plan else None
+        pair, kinds = np.zeros((count, 2), np.float32), np.full(count, UNKNOWN if floor is None else layout.OUTDOORS)
         blank = {"walls": pair, "directions": pair, "corners": pair[:, 0], "kinds": kinds}
-        return blank | {"height": np.array(max(centre[2], 0.3))}
+        return blank | {"height": np.array(max(centre[2] - (floor or 0), 0.3))}
 
 
 class SingleViews(Examples):

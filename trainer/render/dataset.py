@@ -29,7 +29,7 @@ WIDE_STEPS = (2.5, 1.8)  # what a wide scene multiplies the least and the greate
 CLOSE_STEPS = (0.15, 0.2)
 WALK_STEP = 1.5
 DRIVE_METRES = 7  # of street for each view
-KINDS = ("any", "close", "buildings", *buildings.BUILDERS, "drive", "home")
+KINDS = ("any", "close", "buildings", *buildings.BUILDERS, "drive", "home", "detailed_home")
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"The kind must be one of {', '.join(KINDS)}.")
-        if self.kind != "any" and (self.wide or (self.walk and self.kind in ("close", "drive", "home"))):
+        if self.kind != "any" and (self.wide or (self.walk and self.kind in ("close", "drive", "home", "detailed_home"))):
             raise InputError(f"The kind {self.kind} places its own cameras. Leave out --walk and --wide.")
 
     def noted(self) -> dict[str, object]:
@@ -70,8 +70,8 @@ def stage_with_plan(recipe: Recipe, split: str, index: int) -> tuple[Tracer, lis
     rng = np.random.default_rng([recipe.seed, SPLITS.index(split), index])
     while True:
         scene = Scene(rng, _library(recipe.assets))
-        if recipe.kind == "home":
-            if home := shoot_home(scene):
+        if recipe.kind in ("home", "detailed_home"):
+            if home := shoot_home(scene, recipe.kind == "detailed_home"):
                 return home
             continue
         if recipe.walk and recipe.kind == "any":

@@ -7,6 +7,20 @@ export function make(tag, properties = {}, ...children) {
   return element;
 }
 
-export function offer(select, texts, chosen = select.value) {
-  select.replaceChildren(...texts.map((text) => new Option(text, text, false, text === chosen)));
+// `entries` are pairs of a value and its text.
+export function choices(select, entries, chosen = select.value) {
+  select.replaceChildren(...entries.map(([value, text]) => new Option(text, value, false, String(value) === String(chosen))));
 }
+
+export const offer = (select, texts, chosen) => choices(select, texts.map((text) => [text, text]), chosen);
+
+// Replaces the children. The focus goes to the control with the same label. While one is typed in, all stay as they are.
+export function renew(parent, children) {
+  const old = parent.contains(document.activeElement) && document.activeElement;
+  const fresh = old && children.flatMap((child) => [child, ...child.querySelectorAll("*")]).find((it) => it.ariaLabel && it.ariaLabel === old.ariaLabel);
+  if (fresh && isTyping(old)) return;
+  parent.replaceChildren(...children);
+  if (fresh) fresh.focus({ preventScroll: true });
+}
+
+export const isTyping = (input) => input === document.activeElement && input.type === "text" && input.value !== input.defaultValue;

@@ -2,6 +2,7 @@
 import { Refusal, authorisation } from "./client.js";
 
 const PICTURE = /\.(jpe?g|jfif|png|tiff?|webp|avif|hei[cf]|hif)$/i, VIDEO = /\.(mp4|mov|m4v)$/i, MOST_TRIES = 5;
+const OF_A_CAMERA = /\.(insp|insv|36p|360|gpr|osv|lrv|lrf|dng|arw|cr[23]|nef|orf|raf|rw2|raw|exr|hdr|mkv|avi|webm)$/i;
 const tagOf = (request) => request.getResponseHeader("ETag").replace(/^W\//, "");
 
 // Not fetch, which cannot tell how far an upload has come.
@@ -36,13 +37,19 @@ export async function amend(id, change) {
   }
 }
 
-export function formOf(files) {
+// Files that cannot start a place are refused here, in this page's words. The server knows more of cameras' own formats.
+export function formOf(files, isAdding) {
   const body = new FormData(), shown = files.filter((file) => !file.name.startsWith("."));
-  const [pictures, videos] = [PICTURE, VIDEO].map((kind) => shown.filter((file) => kind.test(file.name)));
+  const [pictures, videos, others] = [PICTURE, VIDEO, OF_A_CAMERA].map((kind) => shown.filter((file) => kind.test(file.name)));
+  const refuse = (reason) => {
+    throw new Refusal(`${reason} ${isAdding ? "Add 360° panoramas, as JPEG or PNG." : "Choose two or more 360° panoramas of one place, or one stitched 360° video."}`, 422);
+  };
+  if (!shown.length) refuse("There are no files in that folder.");
+  if (!pictures.length && !others.length && (videos.length !== 1 || isAdding)) refuse("There are no pictures among those files.");
+  if (pictures.length === 1 && !isAdding) refuse("That is only one picture.");
   if (!pictures.length && videos.length === 1) body.append("video", videos[0]);
-  // With nothing usable, a few go anyway, so that the server can say what they are and what to do.
-  // The folder tells which picture a mask belongs to.
-  else for (const file of pictures.length ? pictures : shown.slice(0, 3)) body.append("images", file, file.fullPath || file.webkitRelativePath || file.name);
+  // The folder tells which picture a mask belongs to, and which storey.
+  else for (const file of pictures.length ? pictures : others.slice(0, 3)) body.append("images", file, file.fullPath || file.webkitRelativePath || file.name);
   return body;
 }
 

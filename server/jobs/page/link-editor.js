@@ -1,17 +1,22 @@
 // Cutting wrong links, and joining two views by their doorways.
-import { $, make, offer } from "./elements.js";
+import { $, choices, make, offer, renew } from "./elements.js";
 
-const DOUBTS = { probable: "not proven", unverified: "placed by your link alone", forbidden: "cut" };
+const DOUBTS = { probable: "not proven", unverified: "placed by your link alone", forbidden: "cut", step: "a step of the tour" };
+const WAYS = [["", "on one floor"], ["up", "up a stair"], ["down", "down a stair"]], BACK = { up: "down", down: "up" };
 const MOST_SUGGESTIONS = 4;
 const sides = [...document.querySelectorAll(".sides > div")].map((side) => {
   const [select, picture, mark, slider] = ["select", "img", "i", "input"].map((tag) => side.querySelector(tag));
   return { select, picture, mark, slider };
 });
-let shown;
+let shown, isPicking = false;
 
-function setLinks(a, b, links) {
-  const isOther = (link) => !([a, b].includes(link.from) && [a, b].includes(link.to));
-  shown.correct((now) => (now.links = [...now.links.filter(isOther), ...links]));
+const isBetween = (a, b) => (link) => [a, b].includes(link.from) && [a, b].includes(link.to);
+const withStair = (link, a, way) => ({ ...link, stair: (link.from === a ? way : BACK[way]) || undefined });
+
+// `change` gets the links that the two views have so far.
+function setLinks(a, b, change) {
+  const isOurs = isBetween(a, b);
+  shown.correct((now) => (now.links = [...now.links.filter((link) => !isOurs(link)), ...change(now.links.filter(isOurs))]));
 }
 
 function point(side, yaw) {
@@ -38,9 +43,13 @@ function suggestions({ report, edges }, names) {
 
 function linkRow({ a, b, state, reason }) {
   const isCut = state === "forbidden", verb = isCut ? "Allow" : "Cut";
-  const button = make("button", { textContent: verb, ariaLabel: `${verb} ${a} to ${b}`, onclick: () => setLinks(a, b, isCut ? [] : [{ from: a, to: b, forbid: true }]) });
+  const button = make("button", { textContent: verb, ariaLabel: `${verb} ${a} to ${b}`, onclick: () => setLinks(a, b, () => isCut ? [] : [{ from: a, to: b, forbid: true }]) });
   const text = make("span", { textContent: `${a} – ${b}${state in DOUBTS ? ` (${DOUBTS[state]})` : ""}`, title: reason });
-  return make("li", { className: state === "used" ? "" : "doubtful" }, text, button);
+  const stair = shown.corrections.links.filter(isBetween(a, b)).find((link) => link.stair);
+  const onchange = ({ target }) => setLinks(a, b, (links) => (links.length ? links : [{ from: a, to: b }]).map((link) => withStair(link, a, target.value)));
+  const way = make("select", { ariaLabel: `The way from ${a} to ${b}`, hidden: isCut, onchange });
+  choices(way, WAYS, stair ? (stair.from === a ? stair.stair : BACK[stair.stair]) : "");
+  return make("li", { className: ["used", "step"].includes(state) ? "" : "doubtful" }, text, way, button);
 }
 
 for (const side of sides) {
@@ -50,16 +59,22 @@ for (const side of sides) {
 }
 $("#join").onclick = () => {
   const [a, b] = sides.map(({ select }) => select.value), [there, back] = sides.map(({ slider }) => slider.valueAsNumber);
-  setLinks(a, b, [{ from: a, to: b, yaw: there }, { from: b, to: a, yaw: back }]);
+  const way = $("#way").value;
+  setLinks(a, b, () => [{ from: a, to: b, yaw: there }, { from: b, to: a, yaw: back }].map((link) => withStair(link, a, way)));
+  isPicking = false;
 };
+choices($("#way"), WAYS, "");
+for (const type of ["input", "pointerdown"]) $(".sides").addEventListener(type, () => (isPicking = true));
 
 export function showLinks(result) {
-  const { report, names, edges, links } = (shown = result), likely = suggestions(result, names), parts = report.groups.length + report.unregistered.length;
-  const listed = [...links, ...edges.filter(({ state }) => state === "forbidden")];
-  $("#links").replaceChildren(...listed.sort((x, y) => (x.state === "used") - (y.state === "used")).map(linkRow));
-  $("#apart").textContent = `${parts > 1 ? `The place is in ${parts} parts, and the buttons suggest where they meet. ` : ""}Choose two views, and in each click the doorway that leads to the other.`;
+  isPicking &&= shown?.files === result.files && sides.every(({ select }) => result.names.includes(select.value));
+  const { report, names, edges, links, steps } = (shown = result), likely = suggestions(result, names), parts = report.groups.length + report.unregistered.length;
+  const others = steps.filter(({ from, to }) => from < to && !links.some(({ a, b }) => isBetween(a, b)({ from, to })));
+  const listed = [...links, ...edges.filter(({ state }) => state === "forbidden")].sort((x, y) => (x.state === "used") - (y.state === "used"));
+  renew($("#links"), [...listed, ...others.map(({ from, to }) => ({ a: from, b: to, state: "step", reason: "They see each other." }))].map(linkRow));
+  $("#apart").textContent = `${parts > 1 ? `The place is in ${parts} parts, and the buttons suggest where they meet. ` : ""}Choose two views, and in each click the doorway or the stair that leads to the other.`;
   const show = ({ a, b }) => sides.forEach((side, at) => choose(side, at ? b : a));
   $("#suggestions").replaceChildren(...likely.map((edge) => make("button", { textContent: `${edge.a} – ${edge.b}`, onclick: () => show(edge) })));
   sides.forEach(({ select }) => offer(select, names));
-  show(likely[0] ?? { a: names[0], b: names[1] });
+  if (!isPicking) show(likely[0] ?? { a: names[0], b: names[1] });
 }

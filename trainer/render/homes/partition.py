@@ -208,12 +208,15 @@ def _attempt(rng: Generator, is_workplace: bool, storeys: int) -> Building | Non
             return None
         rooms, openings = rooms + added, openings + doors
         footprints.append(Polygon(footprint.exterior).simplify(1e-3))
-    return Building(FloorPlan(rooms, openings, thickness), footprints, flight, is_workplace)
+    plan = FloorPlan(rooms, openings, thickness)
+    if flight is not None:
+        plan.stairs.append(((flight.bounds[0], flight.centroid.y), (flight.bounds[2], flight.centroid.y)))
+    return Building(plan, footprints, flight, is_workplace)
 
 
-def draw_building(rng: Generator) -> Building:
+def draw_building(rng: Generator, two_storey_share: float = TWO_STOREY_SHARE) -> Building:
     is_workplace = rng.random() < WORKPLACE_SHARE
-    storeys = 1 + (not is_workplace and rng.random() < TWO_STOREY_SHARE)
+    storeys = 1 + (not is_workplace and rng.random() < two_storey_share)
     while (building := _attempt(rng, is_workplace, storeys)) is None:
         pass
     return building

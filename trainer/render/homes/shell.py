@@ -15,6 +15,7 @@ from sccm.trainer.render.homes.finishes import MIRROR, Finishes, paint, wood
 from sccm.trainer.render.homes.partition import FLIGHT, SLAB, Building
 from sccm.trainer.render.scene import Material, Scene
 
+WIDEST_LEAF = 1.0  # a wider door slides
 Hole = tuple[float, float, Opening]  # from where to where along a wall
 
 
@@ -97,12 +98,19 @@ def _fitting(scene: Scene, opening: Opening, look: Finishes, thickness: float, p
                 blind = Material(paint(scene).colour, glow=rng.uniform(0.5, 3))
                 slats = [[width / 2, 0, z] for z in np.arange(height * rng.uniform(0, 0.8), height, 0.06)]
                 scene.boxes(slats, [width, 0.01, rng.uniform(0.035, 0.06)], blind)
+        elif opening.kind == "glazed door":
+            count, stile = 1 + int(width / 1.1), rng.uniform(0.07, 0.14)
+            posts = [[x, 0, height / 2] for x in np.linspace(stile / 2, width - stile / 2, count + 1)]
+            scene.boxes(posts, [stile, 0.05, height], look.leaf)
+            scene.block([0, -0.025, 0], [width, 0.025, rng.uniform(0.1, 0.9)], look.leaf)
+            scene.block([0, -0.025, height - stile], [width, 0.025, height], look.leaf)
+            scene.boxes([width / count - stile, 0, 1.02], [0.11, 0.14, 0.03], Material(np.full(3, 0.2)))
         elif opening.kind == "shut door":
             count, material = 1 + (width > 1.2), MIRROR if width > 1.2 and scene.chance(0.2) else look.leaf
             for x in np.arange(count) * width / count:
                 with scene.placed([x, 0, 0]):
                     _leaf(scene, width / count - 0.004, height, material, panels)
-        elif opening.kind == "door" and scene.chance(0.88):
+        elif opening.kind == "door" and width < WIDEST_LEAF and scene.chance(0.88):
             side = rng.choice([1, -1])
             with scene.placed(
                 [0.03, side * (thickness / 2 + 0.03), 0], side * np.radians(rng.uniform(78, 115))

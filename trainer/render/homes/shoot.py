@@ -13,6 +13,7 @@ from sccm.geometry.sphere import Array, length, unit
 from sccm.trainer.floor_plan import FloorPlan, Opening
 from sccm.trainer.render import outdoor, props
 from sccm.trainer.render.cameras import UPRIGHT
+from sccm.trainer.render.homes import details
 from sccm.trainer.render.homes.finishes import Finishes
 from sccm.trainer.render.homes.furnishing import furnish, points_in
 from sccm.trainer.render.homes.partition import Building, draw_building
@@ -22,6 +23,7 @@ from sccm.trainer.render.scene import Scene
 
 EMPTY_SHARE = 0.33
 THRESHOLD_SHARE = 0.15  # of the doors have a view right beside them
+DETAILED_TWO_STOREY_SHARE = 0.45
 SQUARE_METRES_A_VIEW = 24
 Stand = tuple[Array, int | None]  # a camera's centre, and its room
 
@@ -49,17 +51,27 @@ def _inward(plan: FloorPlan, opening: Opening) -> Array:
     return normal if inside else -normal
 
 
-def _build(scene: Scene, building: Building) -> RadiosityTracer:
+def _is_raised(plan: FloorPlan) -> bool:
+    """A home with a balcony on its lowest storey is a flat, high above the ground."""
+    return any(not balcony.floor for balcony in plan.balconies)
+
+
+def _build(scene: Scene, building: Building, is_detailed: bool) -> RadiosityTracer:
     rng, plan, common = scene.rng, building.plan, Finishes.draw(scene)
     variety = rng.choice([0, 0.15, 0.6])
     build_shell(scene, building, common, [common.for_room(scene, room.kind, variety) for room in plan.rooms])
-    _surroundings(scene, building.footprints[0])
+    with scene.placed([0, 0, -rng.uniform(3, 9) if _is_raised(plan) else 0]):
+        _surroundings(scene, building.footprints[0])
+    for balcony in plan.balconies:
+        details.build_balcony(scene, plan, balcony, common)
     density = 0 if scene.chance(EMPTY_SHARE / (1 + 2 * building.is_workplace)) else rng.uniform(0.4, 1.5)
     overhead = scene.chance(0.6 if building.is_workplace else 0.08)
     warmth = rng.uniform(0, 0.3)
     lit = rng.random()
     for index in rng.permutation(len(plan.rooms)):
         furnisher = furnish(scene, building, plan.rooms[index], density)
+        if is_detailed:
+            details.hang_lookalikes(scene, plan, plan.rooms[index])
         if overhead:
             furnisher.overhead(ducts=building.is_workplace)
         colour = np.exp(rng.normal(warmth, 0.1) * np.array([0.7, 0, -1.3]))
@@ -102,13 +114,17 @@ def _stands(scene: Scene, building: Building, tracer: RadiosityTracer) -> list[S
                 merit -= 4 * np.exp(-length(centres - centres[best]) / 2.5)
         if len(stands) == before and (outline.area > 5 or len(doors) > 1 or not stands):
             return None
-    for opening in plan.openings:
-        if opening.passable and opening.rooms[1] is not None and scene.chance(THRESHOLD_SHARE):
+    balconies = {balcony.door: balcony for balcony in plan.balconies}
+    for number, opening in enumerate(plan.openings):
+        if balcony := balconies.get(number):
+            centre = np.array([*np.mean(balcony.polygon, 0) + rng.normal(0, 0.1, 2), balcony.floor + height])
+            stands += [(centre, None)] * tracer.can_stand(centre, None)
+        elif opening.passable and opening.rooms[1] is not None and scene.chance(THRESHOLD_SHARE):
             spot = np.mean(opening.ends, 0) + _inward(plan, opening) * rng.uniform(0.2, 0.6)
             centre = np.array([*spot, opening.bottom + height])
             if tracer.can_stand(centre, None) and min(length(centre - other) for other, _ in stands) > 1:
                 stands.append((centre, opening.rooms[0]))
-        elif opening.kind == "door" and opening.rooms[1] is None:
+        elif opening.kind == "door" and opening.rooms[1] is None and not _is_raised(plan):
             spot = (
                 np.mean(opening.ends, 0)
                 - _inward(plan, opening) * rng.uniform(1.3, 3.5)
@@ -124,24 +140,28 @@ def _links(building: Building, stands: list[Stand]) -> Array:
     """A matrix of the steps that a tour would offer: within rooms, through doors and up the stairs."""
     centres, plan = np.array([centre for centre, _ in stands]), building.plan
     apart = length(centres[:, None] - centres) + 1e-6
-    same_room = np.array([[a == b for _, b in stands] for _, a in stands])
+    same_room = np.array([[a == b and (a is not None or not plan.balconies) for _, b in stands] for _, a in stands])
     links = minimum_spanning_tree(np.triu(apart * same_room, 1)).toarray() > 0
-    passages = [(o.rooms, np.mean(o.ends, 0)) for o in plan.openings if o.passable]
+    passages = [(o.rooms, np.array([*np.mean(o.ends, 0), o.bottom + 1])) for o in plan.openings if o.passable]
     if building.flight is not None:
         upstairs = next(index for index, room in enumerate(plan.rooms) if room.storey)
-        passages.append(((0, upstairs), np.array(building.flight.centroid.coords[0])))
+        passages.append(((0, upstairs), np.array([*building.flight.centroid.coords[0], 0])))
     for rooms, spot in passages:
         sides = [[view for view, (_, room) in enumerate(stands) if room == side] for side in rooms]
         if all(sides):
-            a, b = (min(views, key=lambda view: length(centres[view, :2] - spot)) for views in sides)
+            a, b = (min(views, key=lambda view: length(centres[view] - spot)) for views in sides)
             links[a, b] = True
     return np.asarray(links | links.T)
 
 
-def shoot_home(scene: Scene) -> tuple[RadiosityTracer, list[Pose], FloorPlan] | None:
+def shoot_home(scene: Scene, is_detailed: bool = False) -> tuple[RadiosityTracer, list[Pose], FloorPlan] | None:
     """The views are in the order of a walk through the home. None for a home too cramped to shoot."""
-    rng, building = scene.rng, draw_building(scene.rng)
-    tracer = _build(scene, building)
+    rng = scene.rng
+    if is_detailed:
+        building = details.with_balcony_and_glazed_doors(rng, draw_building(rng, DETAILED_TWO_STOREY_SHARE))
+    else:
+        building = draw_building(rng)
+    tracer = _build(scene, building, is_detailed)
     if (stands := _stands(scene, building, tracer)) is None:
         return None
     links = _links(building, stands)

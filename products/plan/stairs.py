@@ -1,0 +1,2 @@
+def with_stairs(floors, group, links):
+    return floors
