@@ -1,5 +1,6 @@
 """Reconstructing rendered homes, and scoring the joins, the floor plans and the filled depth against their truth."""
 
+import itertools
 import json
 import time
 from collections import defaultdict
@@ -69,7 +70,10 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
     """Each true room that holds a view is compared with the drawn room of that view. One that is not drawn scores 0."""
     numbers = {view.image.name: at for at, view in enumerate(scene.views)}
     drawn = dict[int, shapely.Polygon]()
-    doors = defaultdict[int, list[complex]](list)
+    middles = defaultdict[tuple[str, int], list[complex]](list)  # of doors and of windows, by storey
+    on_balconies = {
+        view.image.name for view in scene.views if truth.balcony_floor(view.pose.centre) is not None
+    }
     plan = json.loads((project.path / "plan.json").read_bytes())
     for floor in plan["floors"] + plan["unplaced"]:
         is_placed = floor["group"] is not None
@@ -79,6 +83,10 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
             [scene.views[numbers[name]].pose for name in names],
         )
         stands = [room for name in floor["views"] if (room := truth.view_rooms[numbers[name]]) is not None]
+        counted = {name for room in floor["rooms"] if not room["outdoors"] for name in room["views"]}
+        yield from (
+            ("balconies not counted", name not in counted) for name in on_balconies & set(floor["views"])
+        )
         for room in floor["rooms"]:
             for true_room in {truth.view_rooms[numbers[name]] for name in room["views"]} - {None}:
                 drawn[true_room or 0] = max(
@@ -86,25 +94,30 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
                     drawn.get(true_room or 0, shapely.Polygon()),
                     key=shapely.area,
                 )
-        doors[truth.rooms[stands[0]].storey if stands else 0] += [
-            shift + turn * (np.mean(door["ends"], 0) @ [1, 1j]) for door in floor["doors"]
-        ]
+        for kind in ("door", "window"):
+            middles[kind, truth.rooms[stands[0]].storey if stands else 0] += [
+                shift + turn * (np.mean(opening["ends"], 0) @ [1, 1j]) for opening in floor[f"{kind}s"]
+            ]
     shot = {room for room in truth.view_rooms if room is not None}
     for number in shot:
         ours, theirs = drawn.get(number, shapely.Polygon()), shapely.Polygon(truth.rooms[number].polygon)
         yield "room IoU", ours.intersection(theirs).area / ours.union(theirs).area
         yield "room area error", abs(ours.area / theirs.area - 1)
-    for storey in {truth.rooms[number].storey for number in shot}:
+    for kind, storey in itertools.product(
+        ("door", "window"), {truth.rooms[number].storey for number in shot}
+    ):
         openings = [
             it
             for it in truth.openings
-            if it.kind != "window" and shot & set(it.rooms) and truth.rooms[it.rooms[0]].storey == storey
+            if (it.kind == "window") == (kind == "window")
+            and shot & set(it.rooms)
+            and truth.rooms[it.rooms[0]].storey == storey
         ]
         apart = np.abs(
-            np.subtract.outer(doors[storey], [np.mean(it.ends, 0) @ [1, 1j] for it in openings])
+            np.subtract.outer(middles[kind, storey], [np.mean(it.ends, 0) @ [1, 1j] for it in openings])
         ).clip(0, 2 * DOOR_METRES)
         hits = int((apart[linear_sum_assignment(apart)] < DOOR_METRES).sum())
-        yield from (("door F1", float(at < 2 * hits)) for at in range(len(openings) + len(doors[storey])))
+        yield from ((f"{kind} F1", float(at < 2 * hits)) for at in range(sum(apart.shape)))
 
 
 def _depth_scores(scene: PosedScene, project: Project) -> Scores:

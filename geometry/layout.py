@@ -103,7 +103,11 @@ class Layout:
 
     @functools.cached_property
     def openings(self) -> list[Opening]:
-        kinds, found = uniform_filter1d(self.kinds, 3, 0, mode="wrap").argmax(1), []
+        return self.find_openings(self.kinds)
+
+    def find_openings(self, chances: Array) -> list[Opening]:
+        """By these (C, KINDS) chances, which may be `kinds` under another prior."""
+        kinds, found = uniform_filter1d(chances, 3, 0, mode="wrap").argmax(1), []
         for run in runs_of(kinds):
             if (kind := int(kinds[run[0]])) in (WALL, OUTDOORS) or not 2 < len(run) < len(kinds) // 2:
                 continue
@@ -115,7 +119,7 @@ class Layout:
             limits = self.wall_distance[run[[0, -1]]] * np.array([[0.8], [1.25]])
             first, last = sides * (offset / (sides / normal).real.clip(0.01)).clip(*limits)
             if abs(last - first) > NARROWEST_OPENING:
-                chance = float(self.kinds[run, kind].mean())
+                chance = float(chances[run, kind].mean())
                 found.append(Opening(kind, (complex(first), complex(last)), complex(normal), chance))
         return found
 

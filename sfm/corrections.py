@@ -75,7 +75,9 @@ class Corrections(Strict):
                 link for link in self.links if link["from"] not in pictures and link["to"] not in pictures
             ],
             **{
-                key: {picture: said for picture, said in getattr(self, key).items() if picture not in pictures}
+                key: {
+                    picture: said for picture, said in getattr(self, key).items() if picture not in pictures
+                }
                 for key in _BY_PICTURE
             },
             "edits": [edit for edit in self.edits if edit.anchor.view not in pictures],
@@ -113,7 +115,9 @@ def corrections_of(content: Any, names: Sequence[str]) -> Corrections:
 
     exact = {
         "links": [link.stored() for link in found.links_among(names)],
-        **{key: {find(picture): said for picture, said in getattr(found, key).items()} for key in _BY_PICTURE},
+        **{
+            key: {find(picture): said for picture, said in getattr(found, key).items()} for key in _BY_PICTURE
+        },
         "edits": list(map(anchored, found.edits)),
         "length": anchored(found.length),
         "corners": [corner.model_copy(update={"room": find(corner.room)}) for corner in found.corners],

@@ -24,7 +24,9 @@ def earlier_views(group: Reconstruction, earlier: Project) -> dict[int, ProjectV
     return {view: before for view, before in found.items() if before}
 
 
-def _similarity(ours: list[Pose], theirs: list[Pose], known: float | None) -> tuple[float, Array, Array] | None:
+def _similarity(
+    ours: list[Pose], theirs: list[Pose], known: float | None
+) -> tuple[float, Array, Array] | None:
     """Views that have since been placed elsewhere count for little. A `known` scale is not fitted."""
     turns = Rotation.from_matrix(
         [there.rotation.T @ here.rotation for here, there in zip(ours, theirs, strict=True)]
@@ -88,7 +90,9 @@ def in_final_frames(
         group = kept or alignment.centred(group)
         if metres and group.camera_height:
             floor = float(group.centres[:, 1].mean()) + group.camera_height
-            group = _in_metres(group, metres, source, 0.0 if is_as_before and group.scale == source else floor)
+            group = _in_metres(
+                group, metres, source, 0.0 if is_as_before and group.scale == source else floor
+            )
         elif not metres and group.scale in ("camera_height", "known_length"):
             group = replace(group, scale="none")
         framed.append(alignment.by_gps(group) or group)

@@ -20,6 +20,7 @@ from sccm.sfm.reconstruction import Reconstruction, Scale
 from sccm.sfm.report import Report
 from sccm.sfm.room_merging import Join, RoomMerger
 from sccm.sfm.scheduler import PairScheduler
+from sccm.sfm.stair_joins import Statements
 from sccm.sfm.tracks import refine_tracks
 from sccm.sfm.view_graph import ViewGraph
 from sccm.sfm.workers import WorkerPool
@@ -99,7 +100,10 @@ def run(
         layouts = {view: layout for part in sized for view, layout in part.layouts.items()}
         bearings = [pair for pair, given in hints.items() if given != (None, None)]
         matched = [(edge.a, edge.b) for edge in registration.edges]
-        clusters = RoomMerger([part.steps for part in sized], layouts, candidates, matched, bearings).run()
+        said = Statements.of(corrections.storeys_among(names), links, names)
+        clusters = RoomMerger(
+            [part.steps for part in sized], layouts, candidates, matched, bearings, said
+        ).run()
         joins = [join for cluster in clusters for join in cluster.joins]
         parts = [part for part in parts if not (part.layouts and part.camera_height)]
         parts += [joined(sized, cluster) for cluster in clusters]

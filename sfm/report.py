@@ -59,7 +59,9 @@ class Report:
         default_factory=list
     )  # the nearest views of parts that GPS alone joins
     far_fixes: list[str] = field(default_factory=list)  # pictures whose GPS fixes were too far off to count
-    overruled_links: list[list[str]] = field(default_factory=list)  # given bearings that the result contradicts
+    overruled_links: list[list[str]] = field(
+        default_factory=list
+    )  # given bearings that the result contradicts
 
     def note_graph(self, graph: ViewGraph) -> None:
         parts = "a", "b", "origin", "state", "reason"

@@ -17,6 +17,7 @@ from scipy.special import expit
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.room_pairs import Candidate
+from sccm.sfm.stair_joins import LEAST_VIEWS, Stacker, Statements, moved_shape
 
 LEAST_LOG_ODDS = -4.0  # a lesser step proposes nothing
 MOST_LOG_ODDS = 6.0  # no step is trusted further
@@ -31,6 +32,8 @@ FORCED = 0.0  # the least log odds of a link with a bearing
 MOST_TRIED = 40  # steps between two clusters
 ROUGHLY = 4.0  # a step that misses by what adds up over this distance is no rival
 STOREY = 1.9  # camera heights
+SAME_LEVEL = 0.6
+DOOR_GAP = 0.5  # between the middles of two doors that may be one
 MARGIN = 0.15  # by which an outline may stray beyond its walls
 
 
@@ -61,13 +64,23 @@ class Place:
     candidate: Candidate
     log_odds: float
     agreeing: list[Candidate]
+    is_stair: bool = False  # then the step is final, and the pictures do not bear it out
 
 
 def _agree(one: Step, other: Step, way: float = 0.0) -> bool:
     """`way` is the distance over which errors have added up."""
     reach = 0.3 + 0.2 * abs(one.shift) + 0.1 * way
     turned = (one.turn * other.turn.conjugate()).real < math.cos(math.radians(12))
-    return not turned and abs(one.shift - other.shift) < reach and abs(one.drop - other.drop) < 0.6
+    return not turned and abs(one.shift - other.shift) < reach and abs(one.drop - other.drop) < SAME_LEVEL
+
+
+def _step_by(fixed: Cluster, moving: Cluster, by: Candidate) -> Step:
+    return fixed.views[by.a].then(by.step).then(moving.views[by.b].inverse())
+
+
+def _is_verified(place: Place) -> bool:
+    is_seen = max(it.step.log_odds for it in place.agreeing) > -2
+    return not place.is_stair and (is_seen or all(it.origin != "user" for it in place.agreeing))
 
 
 def _order_log_odds(pairs: Collection[tuple[int, int]], count: int) -> tuple[float, float]:
@@ -85,11 +98,13 @@ class RoomMerger:
         candidates: Iterable[Candidate],
         matched: Collection[tuple[int, int]],
         bearings: Collection[tuple[int, int]] = (),
+        said: Statements | None = None,
     ) -> None:
         """`matched` are the pairs that hold the components. `bearings` are those for which the user gave one."""
         clusters = [Cluster(dict(views), {number: Step(1, 0)}) for number, views in enumerate(components)]
         self.cluster_of = {view: cluster for cluster in clusters for view in cluster.views}
         self._layouts, self._bearings = layouts, {frozenset(pair) for pair in bearings}
+        self._stacker = Stacker(layouts, said or Statements())
         self._around = defaultdict[int, list[Candidate]](list)
         for candidate in candidates:
             if candidate.step.log_odds > LEAST_LOG_ODDS or candidate.origin == "user":
@@ -113,10 +128,9 @@ class RoomMerger:
     def _overlap(self, a: int, b: int, step: Step) -> float:
         """The share of the smaller room that the other covers."""
         ours, theirs = self._outline(a), self._outline(b)
-        if abs(step.drop) > 0.6 or abs(step.shift) > 8 or ours.is_empty or theirs.is_empty:
+        if abs(step.drop) > SAME_LEVEL or abs(step.shift) > 8 or ours.is_empty or theirs.is_empty:
             return 0.0
-        turn = np.array([[step.turn.real, step.turn.imag], [-step.turn.imag, step.turn.real]])
-        moved = shapely.transform(theirs, lambda points: points @ turn + [step.shift.real, step.shift.imag])
+        moved = moved_shape(theirs, step)
         return float(
             shapely.intersection(ours, moved, grid_size=1e-4).area / (min(ours.area, theirs.area) + 0.2)
         )
@@ -128,7 +142,7 @@ class RoomMerger:
         return (self._next if abs(candidate.a - candidate.b) == 1 else self._other) - crowding
 
     def _place(self, fixed: Cluster, moving: Cluster, by: Candidate, crossing: list[Candidate]) -> Place:
-        step = fixed.views[by.a].then(by.step).then(moving.views[by.b].inverse())
+        step = _step_by(fixed, moving, by)
         moved = {view: step.then(own) for view, own in moving.views.items()}
         best = dict[tuple[int, int, bool], Candidate]()
         for other in crossing:  # the likeliest come first
@@ -166,11 +180,8 @@ class RoomMerger:
                 used |= set(map(id, places[-1].agreeing))
         return sorted(places, key=lambda place: -place.log_odds)
 
-    def _places(self, fixed: Cluster, moving: Cluster) -> list[Place]:
+    def _places(self, fixed: Cluster, moving: Cluster, crossing: list[Candidate]) -> list[Place]:
         """The likeliest, and then its rivals, which may not count the steps that roughly agree with it."""
-        crossing = [
-            it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views
-        ]
         # A matched pair's pose is the more exact, so it goes before the votes that agree with it.
         crossing.sort(key=lambda it: -it.step.log_odds - 4 * (it.origin == "matched"))
         best, taken = self._distinct_places(fixed, moving, crossing)[0], set[int]()
@@ -182,9 +193,9 @@ class RoomMerger:
 
         return [best, *self._distinct_places(fixed, moving, list(filter(is_rival, crossing)))]
 
-    def _best(self, fixed: Cluster, moving: Cluster) -> tuple[float, Place]:
+    def _best(self, fixed: Cluster, moving: Cluster, crossing: list[Candidate]) -> tuple[float, Place]:
         """Its log odds against all else. A bearing from the user always gives a place, though it comes last."""
-        best, *rivals = places = self._places(fixed, moving)
+        best, *rivals = places = self._places(fixed, moving, crossing)
         lead = best.log_odds - float(np.logaddexp.reduce([NO_PLACE, *(place.log_odds for place in rivals)]))
         given = [
             place
@@ -195,24 +206,75 @@ class RoomMerger:
             return FORCED + 1e-3 / (1 + math.exp(-max(given[0].log_odds, -50) / 10)), given[0]
         return lead, best
 
-    def _on_its_storey(self, fixed: Cluster, moving: Cluster, place: Place) -> Step:
-        """Rooms that only the user joins, and that lie over others, are taken to be up a stair."""
-        for drop in (0, -STOREY, STOREY, -2 * STOREY, 2 * STOREY):
-            step = replace(place.step, drop=place.step.drop + drop)
-            covered = [
-                max(
-                    self._overlap(a, b, own.inverse().then(step.then(theirs)))
-                    for a, own in fixed.views.items()
-                )
-                for b, theirs in moving.views.items()
-            ]
-            if sum(share > 0.3 for share in covered) < 2:
-                return step
-        return place.step
+    def _doors_meet(self, by: Candidate) -> bool:
+        return any(
+            abs(by.step.shift + by.step.turn * theirs.middle - ours.middle) < DOOR_GAP
+            and (by.step.turn * theirs.normal / ours.normal).real < -0.8
+            for ours in self._layouts[by.a].doors
+            for theirs in self._layouts[by.b].doors
+        )
+
+    def _seems_a_stair(self, fixed: Cluster, moving: Cluster, place: Place) -> bool:
+        """For a place that only the user gives: rooms would lie over others, or two large parts share no door."""
+        if min(len(fixed.views), len(moving.views)) >= LEAST_VIEWS and not any(
+            map(self._doors_meet, place.agreeing)
+        ):
+            return True
+        covered = [
+            max(
+                self._overlap(a, b, own.inverse().then(place.step.then(theirs)))
+                for a, own in fixed.views.items()
+            )
+            for b, theirs in moving.views.items()
+        ]
+        return sum(share > 0.3 for share in covered) > 1
+
+    def _by_stair(
+        self, fixed: Cluster, moving: Cluster, given: list[Candidate], drop: float
+    ) -> tuple[float, Place]:
+        """It comes last, when both storeys are whole."""
+        index, step = self._stacker.stacked(
+            fixed.views, moving.views, [(it.a, it.b, it.step) for it in given]
+        )
+        return FORCED, Place(replace(step, drop=drop), given[index], FORCED, [given[index]], is_stair=True)
+
+    def _offer(self, fixed: Cluster, moving: Cluster) -> tuple[float, Place] | None:
+        """The best place and its log odds. Where the storeys are known, only steps that keep to them count."""
+        crossing = [
+            it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views
+        ]
+        given, stacker, views = (
+            [it for it in crossing if it.origin == "user"],
+            self._stacker,
+            (fixed.views, moving.views),
+        )
+        if (drop := stacker.stated_drop(*views)) is not None:
+            level = [it for it in crossing if abs(_step_by(fixed, moving, it).drop - drop) < SAME_LEVEL]
+            best = self._best(fixed, moving, level) if level else None
+            climbing = [it for it in given if it not in level]
+            return (
+                self._by_stair(fixed, moving, climbing, drop)
+                if climbing and not (best and best[0] > FORCED)
+                else best
+            )
+        lead, place = self._best(fixed, moving, crossing)
+        by = next((it for it in place.agreeing if it.origin == "user"), None)
+        if lead < FORCED or not by or any(it.origin == "matched" for it in place.agreeing):
+            return lead, place
+        climb = stacker.landing_climb(*views, by.a, by.b)
+        if not climb and not _is_verified(place) and self._seems_a_stair(fixed, moving, place):
+            climb = (
+                1 if np.median(list(moving.views)) > np.median(list(fixed.views)) else -1
+            )  # shoots go upward
+        return (
+            self._by_stair(fixed, moving, given, stacker.drop_for(*views, by.a, by.b, climb))
+            if climb
+            else (lead, place)
+        )
 
     def _averaged(self, fixed: Cluster, moving: Cluster, place: Place) -> Step:
         """Of all the steps that agree. A short one, and a matched one, are the more exact."""
-        steps = [fixed.views[it.a].then(it.step).then(moving.views[it.b].inverse()) for it in place.agreeing]
+        steps = [_step_by(fixed, moving, it) for it in place.agreeing]
         weights = np.array(
             [
                 (1 + 9 * (it.origin == "matched")) * expit(it.step.log_odds) / (0.5 + abs(it.step.shift)) ** 2
@@ -227,11 +289,8 @@ class RoomMerger:
         return Step(complex(turn), complex(np.average(shifts, weights=weights)), drop=place.step.drop)
 
     def _merge(self, fixed: Cluster, moving: Cluster, place: Place, lead: float) -> None:
-        by, evidence = place.candidate, max(it.step.log_odds for it in place.agreeing)
-        is_verified = all(it.origin != "user" for it in place.agreeing) or evidence > -2
-        step = (
-            self._averaged(fixed, moving, place) if is_verified else self._on_its_storey(fixed, moving, place)
-        )
+        by, is_verified = place.candidate, _is_verified(place)
+        step = self._averaged(fixed, moving, place) if is_verified else place.step
         fixed.views |= {view: step.then(own) for view, own in moving.views.items()}
         fixed.components |= {number: step.then(own) for number, own in moving.components.items()}
         chance = float(expit(lead))
@@ -255,8 +314,8 @@ class RoomMerger:
             )
             for other in (other for other in others if other is not cluster):
                 moving, fixed = sorted((cluster, other), key=lambda each: (len(each.views), -min(each.views)))
-                if (fixed, moving) not in offers:
-                    offers[fixed, moving] = self._best(fixed, moving)
+                if (fixed, moving) not in offers and (found := self._offer(fixed, moving)):
+                    offers[fixed, moving] = found
 
         for cluster in dict.fromkeys(self.cluster_of.values()):
             offer(cluster)

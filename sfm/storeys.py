@@ -47,7 +47,9 @@ def _height(folder: str) -> float | None:
     for names, height in _NAMED.items():
         if re.fullmatch(rf"(?:\d+\W* )?(?:{names})(?: {_FLOOR})?", words):
             return height
-    found = re.fullmatch(rf"{_FLOOR} ?(-?\d{{1,2}})|(?:\d+\W* )?(-?\d{{1,2}})(?:st|nd|rd|th|er|e|\.)? ?{_FLOOR}", words)
+    found = re.fullmatch(
+        rf"{_FLOOR} ?(-?\d{{1,2}})|(?:\d+\W* )?(-?\d{{1,2}})(?:st|nd|rd|th|er|e|\.)? ?{_FLOOR}", words
+    )
     return float(found[1] or found[2]) if found else None
 
 

@@ -59,7 +59,9 @@ class FloorPlan:
     view_rooms: list[int | None] = field(default_factory=list)  # where each view stands; None is outdoors
     links: list[tuple[int, int]] = field(default_factory=list)  # the views that a tour would join
     balconies: list[Balcony] = field(default_factory=list)
-    stairs: list[tuple[Point, Point]] = field(default_factory=list)  # the foot and the head of each centre line
+    stairs: list[tuple[Point, Point]] = field(
+        default_factory=list
+    )  # the foot and the head of each centre line
 
     def balcony_floor(self, centre: Array) -> float | None:
         """The height of the balcony on which a camera stands, if it does."""

@@ -53,11 +53,15 @@ def _draw(space: Any, floor: Floor, unit: float, left: float, feet: bool, dots: 
         entity.set_placement(at([place])[0], align=TextEntityAlignment.MIDDLE_CENTER)
 
     def measure(ends: list[tuple[float, float]], offset: float) -> None:
-        space.add_aligned_dim(*ends, offset * unit, dimstyle=STYLE, dxfattribs={"layer": "DIMENSIONS"}).render()
+        space.add_aligned_dim(
+            *ends, offset * unit, dimstyle=STYLE, dxfattribs={"layer": "DIMENSIONS"}
+        ).render()
 
     write(floor.title, (corner + complex(-0.8, np.ptp(every.imag) / 2)) * floor.heading, 0.2)
     for room in floor.rooms:
-        space.add_lwpolyline(at(room.corners), close=True, dxfattribs={"layer": "OUTDOORS" if room.is_outdoors else "ROOMS"})
+        space.add_lwpolyline(
+            at(room.corners), close=True, dxfattribs={"layer": "OUTDOORS" if room.is_outdoors else "ROOMS"}
+        )
         middle = complex(*room.polygon.representative_point().coords[0])
         write(room.name, middle, 0.12)
         if floor.is_metric:

@@ -24,7 +24,12 @@ _LISTS = ("doors", "windows", "stairs", "measurements")
 def _feature_at(floor: Floor, place: complex) -> tuple[str, Feature]:
     """With the name of the floor's list that holds it."""
     found = [
-        (shapely.LineString(map(point_of, it.ends)).distance(point_of(place)) + 0.01 * abs(it.middle - place), key, it)
+        (
+            shapely.LineString(map(point_of, it.ends)).distance(point_of(place))
+            + 0.01 * abs(it.middle - place),
+            key,
+            it,
+        )
         for key in _LISTS
         for it in getattr(floor, key)
     ]
@@ -40,9 +45,13 @@ def _without(floor: Floor, key: str, feature: Feature) -> Floor:
 def _added(floor: Floor, kind: FeatureKind, ends: Ends, index: int) -> Floor:
     """A door or a window replaces any that is in its place."""
     if kind in ("stair up", "stair down"):
-        return replace(floor, stairs=[*floor.stairs, Stair(ends, "up" if kind == "stair up" else "down", index)])
+        return replace(
+            floor, stairs=[*floor.stairs, Stair(ends, "up" if kind == "stair up" else "down", index)]
+        )
     normal = -1j * (ends[1] - ends[0]) / abs(ends[1] - ends[0])
-    new = seated(floor.rooms, Door((0, None), ends, normal, "archway" if kind == "archway" else "open", index))
+    new = seated(
+        floor.rooms, Door((0, None), ends, normal, "archway" if kind == "archway" else "open", index)
+    )
     if not new:
         raise NotApplicableError("There is no wall along that line.")
     doors, windows = (
@@ -125,7 +134,9 @@ def edited(floor: Floor, pictures: Sequence[str], corrections: Corrections) -> F
     views, unapplied = {pictures[view]: view for view in floor.spots}, list[Unapplied]()
     for index, moved in enumerate(corrections.corners):
         try:
-            floor = _with_corner_of_format_1(floor, views[moved.room], moved) if moved.room in views else floor
+            floor = (
+                _with_corner_of_format_1(floor, views[moved.room], moved) if moved.room in views else floor
+            )
         except NotApplicableError as error:
             unapplied.append(Unapplied("corners", index, str(error)))
     for index, edit in enumerate(corrections.edits):

@@ -8,7 +8,8 @@ import numpy as np
 from sccm.products.plan.editing import edited
 from sccm.products.plan.model import Floor, Room, point_of, walls_of
 from sccm.products.plan.names import with_names
-from sccm.products.plan.openings import seen_openings
+from sccm.products.plan.openings import USUAL_METRES, seen_openings
+from sccm.products.plan.outdoors import is_open_air, outdoor_spaces
 from sccm.products.plan.outlines import PlacedLayout
 from sccm.products.plan.passages import with_passages
 from sccm.products.plan.rooms import common_axis, fit_rooms, walls_seen
@@ -36,13 +37,23 @@ def _placed(group: Reconstruction, view: int, origin: int) -> PlacedLayout:
 
 def _with_rooms(floor: Floor, group: Reconstruction, views: list[int]) -> Floor:
     """They are fitted in the first view's frame, so that they do not depend on how the world is turned."""
-    placed, rooms, origin = {view: _placed(group, view, views[0]) for view in views}, [], group.steps[views[0]]
-    axis = common_axis(list(placed.values()))
-    for corners, found in fit_rooms(list(placed.values()), axis):
+    placed, rooms, origin = (
+        {view: _placed(group, view, views[0]) for view in views},
+        [],
+        group.steps[views[0]],
+    )
+    outside = [view for view in placed.values() if is_open_air(view.layout)]
+    inside, axis = (
+        [view for view in placed.values() if view not in outside],
+        common_axis(list(placed.values())),
+    )
+    for corners, found in fit_rooms(inside, axis) if inside else ():
         seen = walls_seen(corners, found) | (np.abs(walls_of(corners)[0]) < 0.3)
         ceiling = float(np.median([each.layout.ceiling * abs(each.turn) for each in found]).clip(1.2, 5))
         rooms.append(Room("", [each.view for each in found], corners, seen, ceiling))
-    doors, windows = seen_openings(rooms, placed)
+    rooms += outdoor_spaces(outside, axis, rooms)
+    metres = floor.unit if floor.is_metric else USUAL_METRES
+    doors, windows = seen_openings(rooms, placed, metres, is_upstairs=floor.storey > 0)
     fitted = replace(floor, heading=axis, rooms=rooms, doors=doors, windows=windows)
     floor = replace(fitted.moved(origin.turn, origin.shift), spots=floor.spots, turns=floor.turns)
     for view in set(views) - {view for room in rooms for view in room.views}:  # others have taken its floor
@@ -107,5 +118,5 @@ def floors_of(
         )
         standing = [views[at] for at in here if has_rooms and indoors[at] and on_floor[at]]
         floors.append(_with_rooms(floor, group, standing) if standing else floor)
-    floors = [with_passages(floor, group, links) for floor in with_stairs(_lying_down(floors), group, links)]
+    floors = [with_stairs(with_passages(it, group, links), group, links) for it in _lying_down(floors)]
     return [with_names(edited(it, pictures, corrections), pictures, corrections.names) for it in floors]

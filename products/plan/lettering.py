@@ -16,7 +16,13 @@ Row = tuple[str, float]  # a line, and its size
 def _layouts(name: str, facts: Sequence[str], largest: float) -> Iterator[tuple[list[Row], int, bool]]:
     """The best first: the rows, how many of them are the name, and whether they read upward."""
     wraps = dict.fromkeys(
-        tuple(textwrap.wrap(name, -(-len(name) // count) + slack, break_long_words=len(name.split()) == 1 and len(name) > 24))
+        tuple(
+            textwrap.wrap(
+                name,
+                -(-len(name) // count) + slack,
+                break_long_words=len(name.split()) == 1 and len(name) > 24,
+            )
+        )
         for count, slack in ((1, 1), (2, 3), (3, 3), (5, 3))
     )
     sizes = np.linspace(largest, SMALLEST, 4).tolist()
@@ -46,11 +52,16 @@ def fitted_label(
     places = places[np.argsort(np.abs(places - near), kind="stable")]
     shapely.prepare([outline, obstacles])
     for rows, count, upward in _layouts(name, facts, largest):
-        width, height = max((text_width(*row) for row in rows), default=0), LEADING * sum(size for _, size in rows)
+        width, height = (
+            max((text_width(*row) for row in rows), default=0),
+            LEADING * sum(size for _, size in rows),
+        )
         half = (complex(height, width) if upward else complex(width, height)) / 2 + MARGIN * (1 + 1j)
         if 2 * half.real > right - left or 2 * half.imag > bottom - top:
             continue
-        boxes = shapely.box((places - half).real, (places - half).imag, (places + half).real, (places + half).imag)
+        boxes = shapely.box(
+            (places - half).real, (places - half).imag, (places + half).real, (places + half).imag
+        )
         if not len(inside := np.flatnonzero(shapely.contains(outline, boxes))):
             continue
         best = inside[np.argmin(shapely.intersects(obstacles, boxes[inside]))]

@@ -248,8 +248,11 @@ def read_floor(stored: dict[str, Any]) -> Floor:
         doors=[opening(door["rooms"], door["ends"], door["kind"]) for door in stored["doors"]],
         windows=[opening([window["room"], None], window["ends"]) for window in stored["windows"]],
         turns={
-            numbers[it["view"]]: complex(np.exp(1j * np.radians(it["yaw"]))) for it in stored.get("anchors", ())
+            numbers[it["view"]]: complex(np.exp(1j * np.radians(it["yaw"])))
+            for it in stored.get("anchors", ())
         },
         stairs=[Stair(tuple(places(it["ends"]).tolist()), it["way"]) for it in stored.get("stairs", ())],
-        measurements=[Measurement(tuple(places(it["ends"]).tolist())) for it in stored.get("measurements", ())],
+        measurements=[
+            Measurement(tuple(places(it["ends"]).tolist())) for it in stored.get("measurements", ())
+        ],
     )

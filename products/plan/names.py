@@ -45,7 +45,9 @@ def with_names(floor: Floor, pictures: Sequence[str], stated: Mapping[str, str])
 
     def named(room: Room) -> Room:
         given = [
-            Label(stated[pictures[view]], floor.spots[view], view) for view in room.views if pictures[view] in stated
+            Label(stated[pictures[view]], floor.spots[view], view)
+            for view in room.views
+            if pictures[view] in stated
         ]
         found = [*given, *room.labels] or _default_labels(room, floor, pictures)
         labels = [it for at, it in enumerate(found) if it.text not in (other.text for other in found[:at])]

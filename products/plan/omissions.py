@@ -9,7 +9,9 @@ from sccm.sfm.report import some
 MOST_NOTES = 20
 
 
-def unapplied_of(floors: Sequence[Floor], pictures: Sequence[str], corrections: Corrections) -> Iterator[Unapplied]:
+def unapplied_of(
+    floors: Sequence[Floor], pictures: Sequence[str], corrections: Corrections
+) -> Iterator[Unapplied]:
     yield from (each for floor in floors for each in floor.unapplied)
     drawn = {pictures[view] for floor in floors for view in floor.spots}
     placed = {pictures[view] for floor in floors if floor.is_placed for view in floor.spots}
@@ -17,7 +19,10 @@ def unapplied_of(floors: Sequence[Floor], pictures: Sequence[str], corrections: 
     tied: dict[str, list[tuple[int | str, str]]] = {
         "edits": list(enumerate(edit.anchor.view for edit in corrections.edits)),
         "corners": list(enumerate(corner.room for corner in corrections.corners)),
-    } | {key: [(picture, picture) for picture in getattr(corrections, key)] for key in ("names", "storeys", "titles")}
+    } | {
+        key: [(picture, picture) for picture in getattr(corrections, key)]
+        for key in ("names", "storeys", "titles")
+    }
     for key, shown, reason in (
         ("edits", drawn, "{} is not on the plan."),
         ("corners", drawn, "{} is not on the plan."),
@@ -25,7 +30,9 @@ def unapplied_of(floors: Sequence[Floor], pictures: Sequence[str], corrections: 
         ("storeys", placed, "{} is in no group. Link it to another view."),
         ("titles", placed, "{} is in no group. Link it to another view."),
     ):
-        yield from (Unapplied(key, entry, reason.format(view)) for entry, view in tied[key] if view not in shown)
+        yield from (
+            Unapplied(key, entry, reason.format(view)) for entry, view in tied[key] if view not in shown
+        )
 
 
 def notes_on(

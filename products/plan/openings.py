@@ -9,11 +9,19 @@ from shapely.ops import nearest_points
 
 from sccm.geometry import layout
 from sccm.geometry.layout import WALL_THICKNESS
+from sccm.geometry.sphere import length, quick_look, unit
 from sccm.products.plan.model import Door, Room, point_of, walls_of
 from sccm.products.plan.outlines import PlacedLayout
 
 NARROWEST, USUAL_WIDTH = 0.33, 0.55  # of a door, in camera heights
 SEAT_REACH = 0.3  # from an opening to a wall that it may be in
+SHUT_ODDS = 3.0  # the network misses many shut doors, so their chance is raised
+DENIED = 0.03  # the chance of a door, under which a view from behind denies it
+CLEAR_OUTSIDE = 1.0  # behind a window, where no room may be
+KNEE, SEEN_THROUGH = (0.12, 0.33), 1.08  # heights; and the depth there, as a share of the wall's
+NARROWEST_GLAZED = 0.45
+USUAL_METRES = 1.5  # of a camera whose height is not known
+WIDEST_DOOR = 1.2  # metres. A wider opening in which no leaf was seen is an archway.
 LEAST_CHANCE = 0.65  # summed over the views that see it
 
 
@@ -53,8 +61,12 @@ def seated(rooms: list[Room], opening: Door) -> Door | None:
         ends = (np.array(opening.ends)[:, None] - room.corners) / normals
         low, high = np.sort(ends.imag, 0).clip(0, np.abs(along))
         facing, away = (normals / opening.normal).real, np.abs(ends.real.mean(0))
-        for wall in np.flatnonzero((np.abs(facing) > 0.85) & (away < SEAT_REACH) & (high - low > opening.width / 2)):
-            first, last = (room.corners[wall] + 1j * normals[wall] * np.array([low[wall], high[wall]])).tolist()
+        for wall in np.flatnonzero(
+            (np.abs(facing) > 0.85) & (away < SEAT_REACH) & (high - low > opening.width / 2)
+        ):
+            first, last = (
+                room.corners[wall] + 1j * normals[wall] * np.array([low[wall], high[wall]])
+            ).tolist()
             door = replace(opening, rooms=(number, None), ends=(first, last), normal=complex(normals[wall]))
             found.append((away[wall] + room.is_outdoors - (high - low)[wall] / 10, door))
     if not found:
@@ -84,23 +96,69 @@ def _merged(sightings: list[tuple[float, float, Door]]) -> list[Door]:
     return [door for door, chances in found if sum(chances) > LEAST_CHANCE]
 
 
-def seen_openings(rooms: list[Room], views: dict[int, PlacedLayout]) -> tuple[list[Door], list[Door]]:
-    """The doors, and the windows."""
+def _is_denied(door: Door, rooms: list[Room], views: dict[int, PlacedLayout]) -> bool:
+    """A door shows in the room behind it too. A mirror or a picture does not."""
+    if door.rooms[1] is None or rooms[door.rooms[1]].is_outdoors:
+        return False
+    chances = []
+    for view in (views[view] for view in rooms[door.rooms[1]].views):
+        local = (np.linspace(*door.ends, 9) + door.normal * WALL_THICKNESS - view.shift) / view.turn
+        columns, facing = view.layout.column_of(local), ((view.shift - door.middle) / door.normal).real
+        is_in_sight = np.abs(np.log(np.abs(local) / view.layout.wall_distance[columns])).mean() < 0.15
+        if is_in_sight and facing > 0.4 * abs(view.shift - door.middle):
+            chances.append(view.layout.kinds[columns][:, [layout.OPENING, layout.SHUT_DOOR]].sum(1).max())
+    return bool(chances) and max(chances) < DENIED
+
+
+def _is_outer(window: Door, rooms: list[Room]) -> bool:
+    beyond = shapely.LineString(
+        [point_of(window.middle + window.normal * way) for way in (0.05, CLEAR_OUTSIDE)]
+    )
+    return not any(room.polygon.intersects(beyond) for room in rooms if not room.is_outdoors)
+
+
+def _reaches_the_floor(seen: layout.Layout, opening: layout.Opening) -> bool:
+    """Whether one sees through it at the height of a knee, as through a glazed door."""
+    places = np.linspace(*opening.ends, 12)[2:-2, None]
+    drops = 1 - np.linspace(*KNEE, 4)
+    rays = np.stack(np.broadcast_arrays(places.imag, drops, places.real), -1)
+    return float(np.median(quick_look(seen.depth, unit(rays)) / length(rays))) > SEEN_THROUGH
+
+
+def seen_openings(
+    rooms: list[Room],
+    views: dict[int, PlacedLayout],
+    camera_metres: float = USUAL_METRES,
+    is_upstairs: bool = False,
+) -> tuple[list[Door], list[Door]]:
+    """The doors, and the windows. Glazing down to the floor is a door, unless it has only air behind it."""
     doors, windows = list[tuple[float, float, Door]](), list[tuple[float, float, Door]]()
     for number, room in enumerate(rooms):
-        for view in (views[view] for view in room.views):
-            for opening in view.layout.openings:
+        for view in (views[view] for view in room.views if not room.is_outdoors):
+            chances = view.layout.kinds * np.where(np.equal(layout.KINDS, layout.SHUT_DOOR), SHUT_ODDS, 1)
+            for opening in view.layout.find_openings(chances / chances.sum(1, keepdims=True)):
                 ends = view.shift + view.turn * np.array(opening.ends)
-                if placed := _on_wall(room, ends, opening.normal * view.turn / abs(view.turn), view.shift):
-                    door = Door(
-                        (number, None), *placed, "shut" if opening.kind == layout.SHUT_DOOR else "open"
+                if not (
+                    placed := _on_wall(room, ends, opening.normal * view.turn / abs(view.turn), view.shift)
+                ):
+                    continue
+                door = Door((number, None), *placed, "open" if opening.kind == layout.OPENING else "shut")
+                door = replace(door, rooms=(number, _room_behind(rooms, door)))
+                if opening.kind != layout.WINDOW:
+                    doors.append((abs(opening.middle), opening.chance, door))
+                elif _is_outer(door, rooms):
+                    leads_out = door.width > NARROWEST_GLAZED and (
+                        door.rooms[1] is not None or not is_upstairs
                     )
-                    door = replace(door, rooms=(number, _room_behind(rooms, door)))
-                    if opening.kind != layout.WINDOW or door.rooms[1] is None:
-                        (windows if opening.kind == layout.WINDOW else doors).append(
-                            (abs(opening.middle), opening.chance, door)
-                        )
-    kept = _merged(doors)
+                    is_door = leads_out and _reaches_the_floor(view.layout, opening)
+                    (doors if is_door else windows).append((abs(opening.middle), opening.chance, door))
+    kept = [
+        replace(door, kind="archway")
+        if door.kind == "open" and door.width * camera_metres > WIDEST_DOOR
+        else door
+        for door in _merged(doors)
+        if not _is_denied(door, rooms, views)
+    ]
     return kept, [window for window in _merged(windows) if not any(_is_same(window, door) for door in kept)]
 
 

@@ -15,7 +15,9 @@ SAME_BEARING_DEGREES = 25.0  # between a link and the door that it means
 WIDEST_GAP = 1.5  # between two rooms that one door may join
 
 
-def linked_views(group: Reconstruction, links: Sequence[Link]) -> Iterator[tuple[int, int, complex | None, Link]]:
+def linked_views(
+    group: Reconstruction, links: Sequence[Link]
+) -> Iterator[tuple[int, int, complex | None, Link]]:
     """The links within a group, each with its bearing on the plan, if it has one."""
     views = {group.images.files[view].name: view for view in group.poses}
     for link in (it for it in links if not it.forbid and it.source in views and it.target in views):
@@ -61,7 +63,10 @@ def with_passages(floor: Floor, group: Reconstruction, links: Sequence[Link]) ->
     spots = floor.spots
     given = [(a, b, way) for a, b, way, link in linked_views(group, links) if not link.stair]
     pairs = [*group.edges, *group.joins, *((a, b) for a, b, _ in given)]
-    doors, windows = [*floor.doors, *guessed_doors(floor.rooms, floor.doors, spots, pairs)], list(floor.windows)
+    doors, windows = (
+        [*floor.doors, *guessed_doors(floor.rooms, floor.doors, spots, pairs)],
+        list(floor.windows),
+    )
     ways = [*given, *((a, b, None) for pair in group.joins for a, b in (pair, pair[::-1]))]
     here = (it for it in ways if it[0] in room_of and it[1] in spots and spots[it[0]] != spots[it[1]])
     for a, b, bearing in sorted(here, key=lambda it: abs(spots[it[0]] - spots[it[1]])):

@@ -93,7 +93,9 @@ def _with_corners(floor: Floor, number: int, corners: Array) -> Floor:
         if at != number and other.polygon.intersection(shape).area > 1e-4:
             left = _pieces(other.polygon - shape.buffer(WALL_THICKNESS, join_style="mitre"))
             if len(left) != 1 or left[0].interiors:
-                raise NotApplicableError("It would cover another room, or cut it in two. Merge or drop that one.")
+                raise NotApplicableError(
+                    "It would cover another room, or cut it in two. Merge or drop that one."
+                )
             rooms[at] = _shaped(other, left[0])
     rooms[number] = _shaped(room, shape)
     if len(corners) == len(room.corners):
@@ -129,7 +131,9 @@ def split(floor: Floor, first: complex, last: complex) -> Floor:
     """By a wall along the line, from one side of the room to the other."""
     room = floor.rooms[number := room_at(floor, middle := (first + last) / 2)]
     reach = (last - first) / abs(last - first) * room.polygon.length
-    chords = room.polygon.intersection(shapely.LineString([point_of(middle - reach), point_of(middle + reach)]))
+    chords = room.polygon.intersection(
+        shapely.LineString([point_of(middle - reach), point_of(middle + reach)])
+    )
     chord = min(shapely.get_parts(chords), key=point_of(middle).distance, default=shapely.LineString())
     if len(pieces := _pieces(room.polygon - chord.buffer(WALL_THICKNESS / 2, cap_style="square"))) < 2:
         raise NotApplicableError("That line does not cut a room in two.")
@@ -170,7 +174,9 @@ def merge(floor: Floor, first: complex, last: complex) -> Floor:
         is_outdoors=one.is_outdoors and other.is_outdoors,
     )
     floor = replace(floor, doors=[door for door in floor.doors if set(door.rooms) != {kept, gone}])
-    return _with_rooms(floor, [whole if at == kept else it for at, it in enumerate(floor.rooms) if at != gone])
+    return _with_rooms(
+        floor, [whole if at == kept else it for at, it in enumerate(floor.rooms) if at != gone]
+    )
 
 
 def mark(floor: Floor, place: complex, is_outdoors: bool | None) -> Floor:

@@ -69,7 +69,9 @@ def _around_its_views(corners: Array, views: list[PlacedLayout]) -> Array:
                 (local.real > 0) & (local.imag > 0) & (local.imag < np.abs(along)), local.real, np.inf
             )
             if beyond.min() < FARTHEST_PUSH:
-                pushed = with_walls_moved(corners, (np.arange(len(corners)) == beyond.argmin()) * (beyond.min() + 0.1))
+                pushed = with_walls_moved(
+                    corners, (np.arange(len(corners)) == beyond.argmin()) * (beyond.min() + 0.1)
+                )
                 corners = pushed if polygon_of(pushed).is_valid else corners
     return corners
 
@@ -106,7 +108,8 @@ def share_walls(rooms: list[Array]) -> list[Array]:
     moves = lsqr(system, np.array(wanted), damp=1, iter_lim=2000)[0] * spreads
     shifts = moves[count::2] + 1j * moves[count + 1 :: 2]
     return [
-        with_walls_moved(corners, moves[:count][owner == room]) + shifts[room] for room, corners in enumerate(rooms)
+        with_walls_moved(corners, moves[:count][owner == room]) + shifts[room]
+        for room, corners in enumerate(rooms)
     ]
 
 

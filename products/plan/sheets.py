@@ -65,14 +65,22 @@ def _labels(
     """`feet` is None for no lengths. A name that does not fit its room gets a number, and a line in the key."""
     texts, key = list[Text](), list[str]()
     stairs = shapely.union_all([polygon_of(frame.at(corners_of(it.polygon))) for it in floor.stairs])
-    marks = [shapely.MultiPoint([point_of(at) for at in it.points]).convex_hull for it in drawn if isinstance(it, Path)]
-    marks += [point_of(it.at).buffer(text_width(it.text, it.size) / 2) for it in drawn if isinstance(it, Text)]
+    marks = [
+        shapely.MultiPoint([point_of(at) for at in it.points]).convex_hull
+        for it in drawn
+        if isinstance(it, Path)
+    ]
+    marks += [
+        point_of(it.at).buffer(text_width(it.text, it.size) / 2) for it in drawn if isinstance(it, Text)
+    ]
     obstacles = shapely.union_all(marks)
     for room in floor.rooms:
         whole = polygon_of(frame.at(room.corners))
         outline = whole - stairs if (whole - stairs).area > 0.3 * whole.area else whole
         centre = complex(*shapely.maximum_inscribed_circle(outline, 0.5).coords[0])
-        centre = complex(*outline.centroid.coords[0]) if outline.area > 0.9 * outline.convex_hull.area else centre
+        centre = (
+            complex(*outline.centroid.coords[0]) if outline.area > 0.9 * outline.convex_hull.area else centre
+        )
         facts = [] if feet is None else _facts(room, floor, feet)
         for number, label in enumerate(room.labels or [Label(room.name, 0)]):
             near = complex(frame.at(label.place)) if len(room.labels) > 1 else centre
@@ -80,7 +88,11 @@ def _labels(
             if found := fitted_label(outline, label.text, own, near, largest, obstacles, (INK, GREY)):
                 texts, outline = texts + found[0], outline - found[1]
             elif label.text:
-                key.append("  ".join([f"{len(key) + 1}", textwrap.shorten(label.text, 60) or label.text[:60], *own[1:]]))
+                key.append(
+                    "  ".join(
+                        [f"{len(key) + 1}", textwrap.shorten(label.text, 60) or label.text[:60], *own[1:]]
+                    )
+                )
                 texts.append(Text(near + 0.35j * SMALLEST, str(len(key)), SMALLEST, INK))
     return texts, key
 
@@ -95,7 +107,7 @@ def _ground(floor: Floor, frame: Frame, underlay: Underlay | None) -> Iterator[S
 def _fittings(floor: Floor, frame: Frame) -> Iterator[Shape]:
     yield from (shape for stair in floor.stairs for shape in symbols.stair_symbol(stair, frame))
     yield from (shape for window in floor.windows for shape in symbols.window_symbol(window, frame))
-    yield from (shape for door in floor.doors for shape in symbols.door_symbol(door, frame))
+    yield from (shape for door in floor.doors for shape in symbols.door_symbol(door, floor, frame))
 
 
 def _overall(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
@@ -106,7 +118,9 @@ def _overall(floor: Floor, frame: Frame, feet: bool) -> Iterator[Shape]:
         (complex(left, top - away), complex(right, top - away)),
         (complex(left - away, top), complex(left - away, bottom)),
     ):
-        yield from symbols.dimension(start, end, length_text(abs(end - start) / frame.scale * floor.unit, feet), GREY)
+        yield from symbols.dimension(
+            start, end, length_text(abs(end - start) / frame.scale * floor.unit, feet), GREY
+        )
 
 
 def _totals(floor: Floor, storeys: Sequence[Floor], feet: bool) -> str:
@@ -142,7 +156,9 @@ def _foot(floor: Floor, frame: Frame, feet: bool, totals: str, dots: bool) -> It
     keys += [("Door guessed", Path(np.array([0, 6]), None, GREY, 0.25, True))] * any(
         door.kind == "guessed" for door in floor.doors
     )
-    keys += [("Join not proven", Path(np.array([0, 6]), None, ACCENT, 0.3, True))] * bool(floor.doubts and dots)
+    keys += [("Join not proven", Path(np.array([0, 6]), None, ACCENT, 0.3, True))] * bool(
+        floor.doubts and dots
+    )
     for number, (name, key) in enumerate(keys):
         at = 140 + 33 * (number // 3) + line - 7j + 4.5j * (number % 3)
         assert isinstance(key, Path)
@@ -159,7 +175,10 @@ def _foot(floor: Floor, frame: Frame, feet: bool, totals: str, dots: bool) -> It
     ticks = right + line - 2j - np.linspace(count * a_unit, 0, 6 if f"{count:e}"[0] != "2" else 5)
     for number in range(len(ticks) - 1):
         yield Path(
-            symbols.band((ticks[number], ticks[number + 1]), 1j, 0, 1.5), "#ffffff" if number % 2 else INK, INK, 0.15
+            symbols.band((ticks[number], ticks[number + 1]), 1j, 0, 1.5),
+            "#ffffff" if number % 2 else INK,
+            INK,
+            0.15,
         )
     yield from (
         Text(ticks[0] - 1.5j, "0", 2.8, INK),
@@ -179,7 +198,10 @@ def draw_sheet(
     """`storeys` are all that are drawn, for the total. Those of one group share a scale. `dots` mark the views."""
     (middle, size), room = _extent(floor, underlay), A4 - (2 + 1.5j) * BORDER - 1j * FOOT
     sizes = [size, *(_extent(it, None)[1] for it in storeys if it.is_placed and it.group == floor.group)]
-    scale = min(LARGEST_SCALE, *(min(room.real / it.real, room.imag / it.imag) for it in sizes[: None if floor.is_placed else 1]))
+    scale = min(
+        LARGEST_SCALE,
+        *(min(room.real / it.real, room.imag / it.imag) for it in sizes[: None if floor.is_placed else 1]),
+    )
     frame = Frame(middle, floor.heading, BORDER * (1 + 1j) + room / 2 - 2j, scale)
     marks = list(_fittings(floor, frame))
     for each in floor.measurements:

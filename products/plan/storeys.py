@@ -66,7 +66,9 @@ def with_titles(floors: Sequence[Floor], pictures: Sequence[str], corrections: C
             ]
             return replace(floor, title=title, unapplied=[*floor.unapplied, *overruled])
         if floor.group in plain:
-            return replace(floor, storey=plain[floor.group], title=_storey_title(plain[floor.group]), is_stated=True)
+            return replace(
+                floor, storey=plain[floor.group], title=_storey_title(plain[floor.group]), is_stated=True
+            )
         if floor.is_stated:
             named = (folders[it][1] for it in own if it in folders and folders[it][0] == floor.storey)
             title = next(named, _storey_title(floor.storey))

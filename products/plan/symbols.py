@@ -1,7 +1,7 @@
 """The symbols of a plan: walls, doors, windows, stairs and dimension lines, as shapes on a page."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -51,19 +51,30 @@ def walls(floor: Floor, frame: Frame) -> Iterator[Shape]:
     yield from (Path(frame.at(room.corners), FLOOR) for room in indoors)
 
 
-def door_symbol(door: Door, frame: Frame) -> Iterator[Shape]:
+def _swung(door: Door, floor: Floor) -> Door:
+    """As seen from the room that it is drawn opening into: that with fewer doors, and so not the hall."""
+    here, there = (sum(side in other.rooms for other in floor.doors) for side in door.rooms)
+    if door.rooms[1] is None or there >= here or floor.rooms[door.rooms[1]].is_outdoors:
+        return door
+    first, last = (end + door.normal * WALL_THICKNESS for end in door.ends)
+    return replace(door, ends=(first, last), normal=-door.normal)
+
+
+def door_symbol(door: Door, floor: Floor, frame: Frame) -> Iterator[Shape]:
     yield Path(
         frame.at(band(door.ends, door.normal, -0.01, WALL_THICKNESS + 0.03)),
         FLOOR if door.rooms[1] is not None else "#ffffff",
     )
-    hinge, other = door.ends
     if door.rooms[1] is None:  # what lies beyond is unknown, so the outline stays closed
         yield Path(frame.at(band(door.ends, door.normal, 0, WALL_THICKNESS)), "#ffffff", GREY, 0.15)
     if door.kind in ("guessed", "archway"):
         sill = frame.at(np.array(door.ends) + door.normal * WALL_THICKNESS / 2)
         yield Path(sill, None, GREY if door.kind == "guessed" else FAINT, 0.2, door.kind == "guessed")
         return
-    for pivot, tip in [(hinge, door.middle), (other, door.middle)] if door.width > WIDEST_LEAF else [(hinge, other)]:
+    hinge, other = (door := _swung(door, floor)).ends
+    for pivot, tip in (
+        [(hinge, door.middle), (other, door.middle)] if door.width > WIDEST_LEAF else [(hinge, other)]
+    ):
         swing = np.angle(-door.normal / (tip - pivot))
         arc = pivot + (tip - pivot) * np.exp(1j * np.linspace(0, swing, 12))
         yield Path(frame.at(np.r_[arc, pivot]), None, FAINT, 0.22)

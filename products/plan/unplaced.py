@@ -43,7 +43,7 @@ def side_by_side(floors: list[Floor]) -> Floor:
         laid[0],
         spots={view: spot for floor in laid for view, spot in floor.spots.items()},
         rooms=[room for floor in laid for room in floor.rooms],
-        doors=[door for floor in laid for door in floor.doors],
+        doors=[replace(door, rooms=(0, None)) for floor in laid for door in floor.doors],
         windows=[window for floor in laid for window in floor.windows],
         stairs=[stair for floor in laid for stair in floor.stairs],
         measurements=[each for floor in laid for each in floor.measurements],

@@ -54,7 +54,10 @@ def make_plan(
     numbers = {name: view for view, name in enumerate(result.images.names)}
     doubtful = [(numbers[edge.a], numbers[edge.b]) for edge in result.graph.holding() if edge.state != "used"]
     names = result.images.names
-    found = (floors_of(group, number, corrections, doubtful, result.links) for number, group in enumerate(result.groups))
+    found = (
+        floors_of(group, number, corrections, doubtful, result.links)
+        for number, group in enumerate(result.groups)
+    )
     floors = [floor for each in pool.track(found, "Drawing the plan", len(result.groups)) for floor in each]
     floors = with_titles(floors, names, corrections)
     # A map's lone views would be in other units than its groups, and are rarely in rooms.

@@ -76,7 +76,7 @@ def homes(
     dense: Annotated[bool, Option("--dense", help="Also score the filled depth.")] = False,
     model: Model = None,
 ) -> None:
-    """Reconstruct rendered homes, and score their joins, rooms and doors."""
+    """Reconstruct rendered homes, and score their joins, rooms, doors and windows."""
     from sccm.benchmarks.homes import measure
 
     print(markdown("Homes", measure(folder, out, dense, model)))

@@ -40,7 +40,9 @@ def render(
     wide: Annotated[bool, Option("--wide", help="Views about twice as far apart.")] = False,
     kind: Annotated[
         str,
-        Option(help="any; close; bays, corridor, tour, or buildings for those three; drive; home; detailed_home."),
+        Option(
+            help="any; close; bays, corridor, tour, or buildings for those three; drive; home; detailed_home."
+        ),
     ] = "any",
 ) -> None:
     """Render scenes with exact depth and poses."""

@@ -124,7 +124,9 @@ class _Shoot(uploads.PartReader):
         ]
         chosen = _move_into(self._folder / store.PICTURES, arrived)
         kept = [file for file in arrived if file.path in chosen]
-        state_storeys(self._folder, {f"{file.folder}/{chosen[file.path]}": chosen[file.path] for file in kept})
+        state_storeys(
+            self._folder, {f"{file.folder}/{chosen[file.path]}": chosen[file.path] for file in kept}
+        )
         if (self._folder / store.LINKS).exists() and any(chosen[file.path] != file.name for file in kept):
             sent = [PurePosixPath(file.folder.lstrip("/"), file.name) for file in kept]
             top = posixpath.commonpath([path.parent for path in sent])

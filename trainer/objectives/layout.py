@@ -89,7 +89,10 @@ class _Stand:
             return true_columns(self.plan, self.room, centre, to_camera, count) | {"height": np.array(height)}
         # Under a balcony's roof the sky does not tell that it is outdoors.
         floor = self.plan.balcony_floor(centre) if self.plan else None
-        pair, kinds = np.zeros((count, 2), np.float32), np.full(count, UNKNOWN if floor is None else layout.OUTDOORS)
+        pair, kinds = (
+            np.zeros((count, 2), np.float32),
+            np.full(count, UNKNOWN if floor is None else layout.OUTDOORS),
+        )
         blank = {"walls": pair, "directions": pair, "corners": pair[:, 0], "kinds": kinds}
         return blank | {"height": np.array(max(centre[2] - (floor or 0), 0.3))}
 

@@ -45,7 +45,9 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"The kind must be one of {', '.join(KINDS)}.")
-        if self.kind != "any" and (self.wide or (self.walk and self.kind in ("close", "drive", "home", "detailed_home"))):
+        if self.kind != "any" and (
+            self.wide or (self.walk and self.kind in ("close", "drive", "home", "detailed_home"))
+        ):
             raise InputError(f"The kind {self.kind} places its own cameras. Leave out --walk and --wide.")
 
     def noted(self) -> dict[str, object]:

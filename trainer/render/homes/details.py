@@ -54,7 +54,9 @@ def build_balcony(scene: Scene, plan: FloorPlan, balcony: Balcony, look: Finishe
     for edge in sorted(edges, key=lambda ends: door.distance(shapely.Point(ends.mean(0))))[1:]:
         with along(scene, edge, balcony.floor) as total:
             scene.block([0, 0, 0 if is_solid else PARAPET - 0.05], [total, 0.06, PARAPET], material)
-            scene.boxes([[x, 0.03, PARAPET / 2] for x in np.arange(0, total, gap)], [0.025, 0.025, PARAPET], material)
+            scene.boxes(
+                [[x, 0.03, PARAPET / 2] for x in np.arange(0, total, gap)], [0.025, 0.025, PARAPET], material
+            )
 
 
 def _framed(scene: Scene, x: float, width: float, low: float, high: float, filling: Material) -> None:
@@ -64,7 +66,10 @@ def _framed(scene: Scene, x: float, width: float, low: float, high: float, filli
 
 
 def _louvred_cupboard(scene: Scene, x: float, width: float) -> None:
-    material, (depth, height) = white(scene) if scene.chance(0.6) else wood(scene), scene.rng.uniform([0.05, 1.7], [0.3, 2.2])
+    material, (depth, height) = (
+        white(scene) if scene.chance(0.6) else wood(scene),
+        scene.rng.uniform([0.05, 1.7], [0.3, 2.2]),
+    )
     scene.block([x - width / 2, 0, 0], [x + width / 2, depth, height], Material(material.colour * 0.6))
     stiles = np.linspace(-0.5, 0.5, 2 + int(width / 0.55)) * (width - 0.06) + x
     scene.boxes([[at, depth, height / 2] for at in stiles], [0.07, 0.05, height], material)
@@ -87,4 +92,6 @@ def hang_lookalikes(scene: Scene, plan: FloorPlan, room: Room) -> None:
             elif kind < 0.6:
                 _framed(scene, x, width, rng.choice([0.15, 0.9]), rng.uniform(1.8, 2.1), MIRROR)
             else:
-                _framed(scene, x, width, rng.uniform(0.9, 1.3), rng.uniform(1.8, 2.1), scene.textured("picture"))
+                _framed(
+                    scene, x, width, rng.uniform(0.9, 1.3), rng.uniform(1.8, 2.1), scene.textured("picture")
+                )

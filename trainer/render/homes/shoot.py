@@ -140,7 +140,9 @@ def _links(building: Building, stands: list[Stand]) -> Array:
     """A matrix of the steps that a tour would offer: within rooms, through doors and up the stairs."""
     centres, plan = np.array([centre for centre, _ in stands]), building.plan
     apart = length(centres[:, None] - centres) + 1e-6
-    same_room = np.array([[a == b and (a is not None or not plan.balconies) for _, b in stands] for _, a in stands])
+    same_room = np.array(
+        [[a == b and (a is not None or not plan.balconies) for _, b in stands] for _, a in stands]
+    )
     links = minimum_spanning_tree(np.triu(apart * same_room, 1)).toarray() > 0
     passages = [(o.rooms, np.array([*np.mean(o.ends, 0), o.bottom + 1])) for o in plan.openings if o.passable]
     if building.flight is not None:
@@ -154,7 +156,9 @@ def _links(building: Building, stands: list[Stand]) -> Array:
     return np.asarray(links | links.T)
 
 
-def shoot_home(scene: Scene, is_detailed: bool = False) -> tuple[RadiosityTracer, list[Pose], FloorPlan] | None:
+def shoot_home(
+    scene: Scene, is_detailed: bool = False
+) -> tuple[RadiosityTracer, list[Pose], FloorPlan] | None:
     """The views are in the order of a walk through the home. None for a home too cramped to shoot."""
     rng = scene.rng
     if is_detailed:
