@@ -4,12 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
+import shapely
 
 from sccm import InputError
 from sccm.trainer.config import AugmentConfig, DataConfig
 from sccm.trainer.pairs import TrainingPairs
 from sccm.trainer.render import props
 from sccm.trainer.render.dataset import Recipe, render_split, stage
+from sccm.trainer.render.homes.details import with_balcony_and_glazed_doors
 from sccm.trainer.render.homes.partition import draw_building
 from sccm.trainer.render.library import Library
 from sccm.trainer.render.scene import Scene
@@ -65,6 +67,22 @@ def test_a_stroll_takes_short_steps_in_sight_of_each_other(kind):
     tracer, poses = stage(Recipe(views=12, walk=True, kind=kind), "test", 1)
     for a, b in itertools.pairwise(poses):
         assert 0.9 < np.linalg.norm(a.centre - b.centre) < 2.2 and tracer.can_stand(a.centre, b.centre)
+
+
+def test_a_detailed_home_has_its_balcony_outside_behind_an_open_door_and_its_stair_in_its_hall():
+    rng = np.random.default_rng(0)
+    buildings = [with_balcony_and_glazed_doors(rng, draw_building(rng, 0.5)) for _ in range(6)]
+    balconies = [(each.plan, balcony) for each in buildings for balcony in each.plan.balconies]
+    stairs = [(each.plan, stair) for each in buildings for stair in each.plan.stairs]
+    assert balconies and stairs
+    assert all(shapely.Polygon(plan.rooms[0].polygon).contains(shapely.LineString(it)) for plan, it in stairs)
+    for plan, balcony in balconies:
+        door, outline = plan.openings[balcony.door], shapely.Polygon(balcony.polygon)
+        assert door.passable and outline.distance(shapely.LineString(door.ends)) < plan.wall_thickness
+        assert not any(
+            outline.intersects(shapely.Polygon(it.polygon)) for it in plan.rooms if it.floor == balcony.floor
+        )
+        assert plan.balcony_floor(np.r_[outline.centroid.coords[0], door.bottom + 1.5]) == door.bottom
 
 
 def test_a_home_whose_outline_falls_apart_is_drawn_again():

@@ -163,9 +163,12 @@ def test_corrections_stay_text_and_follow_a_new_scale(home, tmp_path):
     out, floor = shutil.copytree(home.out, tmp_path / "out"), home.floors[0]
     room, name, height = floor["rooms"][0], "</text><b>&^J", {"camera_height": floor["camera_height"]}
     corner, moved = room["polygon"][0], np.add(room["polygon"][0], 0.2)
+    other = max(floor["rooms"][1:], key=lambda each: each["area"])
+    anchor = floor["anchors"][floor["views"].index(other["views"][0])]
     corrections = {
         "names": {room["views"][0]: name},
         "corners": [{"room": room["views"][0], "from": corner, "to": moved.tolist()} | height],
+        "edits": [{"do": "split", "anchor": anchor, "ends": [other["polygon"][0], other["polygon"][2]]}],
         "length": {"ends": [[0, 0], [1, 0]], "metres": 2} | height,
         "units": "feet",
     }
@@ -177,6 +180,7 @@ def test_corrections_stay_text_and_follow_a_new_scale(home, tmp_path):
         length(np.array(after["polygon"]) - 2 * moved).min() < 0.01
         and (out / "corrections.json").read_text() == text
     )
+    assert len(floors_of(out)[0]["rooms"]) > len(floor["rooms"])
     shown = "".join(ElementTree.parse(out / "plan.svg").getroot().itertext()).replace("\n", "")
     assert name in shown and "sq ft" in shown
 

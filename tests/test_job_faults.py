@@ -358,6 +358,18 @@ def test_a_run_gets_the_server_s_precision_and_our_fault_is_not_blamed_on_memory
     assert "KeyError" in told and "memory" not in told and "KeyError: 'fp16'" in logged
 
 
+def test_folders_named_for_floors_become_a_job_s_storeys(serve, folder):
+    paths = {"a.jpg": "house/Ground floor/hall.jpg", "b.jpg": "house/upstairs/hall.jpg"}
+    files = [
+        ("images", (path, (folder / store.PICTURES / name).read_bytes())) for name, path in paths.items()
+    ]
+    said = (client := serve()).get(
+        client.post("/reconstructions", files=files).headers["location"] + "/corrections"
+    )
+    assert said.json()["storeys"] == {"hall.jpg": 0, "hall (2).jpg": 1}
+    assert said.json()["titles"] == {"hall.jpg": "Ground floor", "hall (2).jpg": "Upstairs"}
+
+
 def test_two_tabs_keep_each_other_s_corrections(serve, browser):
     client, path = serve(), f"{JOB}/corrections"
     with browser.new_context() as context:

@@ -165,7 +165,7 @@ def test_a_place_is_uploaded_corrected_and_downloaded(page, matcher, export, tmp
             "revision => frames[0].location.search == `?${revision}`", arg=revision, timeout=90_000
         )
         return page.evaluate(
-            "fetch(document.querySelector('#print').href.replace('plan.svg', 'plan.json')).then(got => got.json())"
+            "fetch(document.querySelector('#print').href.replace('plan.pdf', 'plan.json')).then(got => got.json())"
         )["floors"]
 
     with running(create_app(settings, Loaded(matcher.pipeline, matcher.info))) as url:
@@ -198,14 +198,16 @@ def test_a_place_is_uploaded_corrected_and_downloaded(page, matcher, export, tmp
             page.click("#join")
             assert len(settles(2)[0]["views"]) == 2
         else:
+            page.on("dialog", lambda dialog: dialog.accept())
             page.check("[value=measure]")
             for spot in range(2):
                 page.locator("#plan .spot").nth(spot).click(force=True)
+            assert len(settles(1)[0]["measurements"]) == 1
             page.fill("#metres", "2.5")
             page.press("#metres", "Enter")
-            assert np.linalg.norm(np.subtract(*settles(1)[0]["spots"])) == pytest.approx(2.5, rel=0.03)
+            assert np.linalg.norm(np.subtract(*settles(2)[0]["spots"])) == pytest.approx(2.5, rel=0.03)
             page.click("#undo")
-            assert not settles(2)[0]["in_metres"]
+            assert not settles(3)[0]["in_metres"]
         with page.expect_download() as download:
             page.click("#download")
         with zipfile.ZipFile(download.value.path()) as archive:

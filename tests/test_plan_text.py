@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from PIL import ImageFont
 
 from sccm.products.plan import shapes
 
@@ -17,5 +16,6 @@ def test_a_line_break_is_drawn_as_a_space(mark):
 
 
 def test_with_no_font_installed_there_are_no_boxes(monkeypatch):
-    monkeypatch.setattr(shapes, "font_of", ImageFont.load_default)
-    assert np.array_equal(drawn("Küche 3×4 m²"), drawn("Kuche 3x4 m2"))
+    monkeypatch.setattr(shapes, "FONTS", ())
+    monkeypatch.setattr(shapes, "font_of", shapes.font_of.__wrapped__)
+    assert not any(np.array_equal(drawn(letter), drawn("一")) for letter in "üß×²…·")

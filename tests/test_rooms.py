@@ -8,14 +8,15 @@ from hypothesis import strategies as st
 
 from sccm.geometry import layout, rigid
 from sccm.geometry.layout import Layout
-from sccm.products.plan.floors import default_name, storeys_of
 from sccm.products.plan.model import Room, polygon_of
+from sccm.products.plan.names import default_name
 from sccm.products.plan.openings import seen_openings
 from sccm.products.plan.outlines import PlacedLayout, fit_outline
 from sccm.products.plan.rooms import common_axis, fit_rooms
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.room_merging import RoomMerger
 from sccm.sfm.room_pairs import Candidate
+from sccm.sfm.storeys import storeys_of
 from sccm.trainer.floor_plan import FloorPlan, Opening
 from sccm.trainer.floor_plan import Room as TrueRoom
 from sccm.trainer.objectives.layout import true_columns

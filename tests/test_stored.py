@@ -30,6 +30,7 @@ from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.options import Options
 from sccm.sfm.corrections import read_corrections
 from sccm.sfm.features import unpack_features, unpack_panorama
+from sccm.sfm.links import Link
 from sccm.sfm.output_folder import read_manifest
 from sccm.sfm.pair_matching import TwoViewGeometry
 from sccm.trainer import loop
@@ -183,6 +184,18 @@ def test_a_stored_project_plan_and_corrections_are_read():
     assert floor.spots[0] * floor.unit == pytest.approx(project.views["a.jpg"].centre @ [1j, 0, 1], abs=1e-3)
     assert read_corrections(project.path, project.groups[0]).names == {"a.jpg": "Hall"}
     assert "poses.json" in read_manifest(project.path)
+
+
+def test_a_stored_project_plan_and_corrections_of_format_2_are_read():
+    project = sccm.open_project(STORED / "project2")
+    floor = read_floor(json.loads((project.path / "plan.json").read_text())["floors"][0])
+    said = read_corrections(project.path, project.groups[0])
+    assert (floor.title, floor.stairs[0].way, floor.rooms[0].labels[0].text) == ("Loft", "down", "Hall")
+    assert [edit.do for edit in said.edits] == ["add", "measure"] and said.storeys == {"3-living.jpg": 2}
+    assert floor.measurements[0].ends[0] * floor.unit == pytest.approx(
+        complex(*said.edits[1].ends[0][::-1]), abs=0.01
+    )
+    assert Link(**project.about["links"][0]).stair is None
 
 
 def test_a_program_in_the_old_words_still_runs(matcher, tmp_path):

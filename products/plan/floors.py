@@ -42,7 +42,9 @@ def _with_rooms(floor: Floor, group: Reconstruction, views: list[int]) -> Floor:
         [],
         group.steps[views[0]],
     )
-    outside = [view for view in placed.values() if is_open_air(view.layout)]
+    outside = [
+        view for view in placed.values() if is_open_air(view.layout, group.images.features[view.view].grey)
+    ]
     inside, axis = (
         [view for view in placed.values() if view not in outside],
         common_axis(list(placed.values())),

@@ -42,6 +42,8 @@ def notes_on(
     housed = {view for floor in floors for room in floor.rooms for view in room.views}
     if roomless := [pictures[view] for it in floors if it.rooms for view in it.spots if view not in housed]:
         yield f"In no room of the plan, as views outdoors, on a stair or in a dropped room are: {some(roomless)}"
+    if not corrections.storeys_among(pictures) and any(floor.is_stated for floor in floors):
+        yield "Parts of like size that were shot in turn are titled as storeys. If they are none, link them."
     for key, entry, reason in unapplied[:MOST_NOTES]:
         what = f" ({corrections.edits[int(entry)].do})" if key == "edits" else ""
         yield f"The correction {key}[{entry}]{what} is not applied. {reason}"

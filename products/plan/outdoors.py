@@ -5,23 +5,30 @@ import shapely
 
 from sccm.geometry import layout
 from sccm.geometry.layout import WALL_THICKNESS, Layout
+from sccm.geometry.sphere import Array
 from sccm.products.plan.model import Room, corners_of, point_of, polygon_of
 from sccm.products.plan.outlines import PlacedLayout, fit_outline, tidied
 from sccm.products.plan.rooms import group_by_room
 
 OUTDOOR_COLUMNS, OPEN_COLUMNS = 0.15, 0.2  # shares of a view
-FAR, FAR_SHARE = 8.0, 0.25  # of the band just over the horizon
-LOST_WALLS = 0.11  # the usual expected error of walls that are not there
+FAR, FAR_SHARE = 8.0, 0.3  # of the band just over the horizon
+SKY_SHARE, UNSURE = 0.3, 0.7  # of the band from 10 to 55 degrees up; and the least `doubt` beside that
 REACH = 1.6  # from a view, beyond which its outline is what it overlooks, and not its floor
 
 
-def is_open_air(seen: Layout) -> bool:
+def _bright_share(grey: Array) -> float:
+    band = grey[round(0.2 * len(grey)) : round(0.44 * len(grey))]
+    return float((band > max(140, 1.6 * np.median(grey))).mean())
+
+
+def is_open_air(seen: Layout, grey: Array | None) -> bool:
+    """`grey` is a small copy of the picture. A lit wall is as bright as the sky, but leaves the network sure."""
     shares, horizon = seen.kinds.mean(0), len(seen.depth) // 2
     sees_far = (seen.depth[horizon * 7 // 10 : horizon * 15 // 16] > FAR).mean() > FAR_SHARE
     return bool(
         shares[layout.OUTDOORS] > OUTDOOR_COLUMNS
         or (sees_far and shares[layout.WINDOW] + shares[layout.OUTDOORS] > OPEN_COLUMNS)
-        or np.median(seen.wall_error) > LOST_WALLS
+        or (grey is not None and seen.doubt > UNSURE and _bright_share(grey) > SKY_SHARE)
     )
 
 

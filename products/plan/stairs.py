@@ -36,10 +36,11 @@ def _stairs(floor: Floor, group: Reconstruction, links: Sequence[Link]) -> Itera
     for a, b, bearing in (*(it[:3] for it in given), *held):
         x, drop, z = (group.poses[b].centre - group.poses[a].centre) / floor.unit
         way, is_stated = complex(z, x), frozenset((a, b)) in stated
-        if a in housed and abs(drop) > ON_THE_FLOOR and (bearing or way):
-            if is_stated or (abs(way) < FARTHEST and group.layouts[b].is_indoors):
-                rank = not is_stated, bearing is None, abs(way)
-                found.append((rank, _flight(floor, a, bearing or way / abs(way), -drop), is_stated))
+        if a not in housed or abs(drop) < ON_THE_FLOOR or not (bearing or way):
+            continue
+        if is_stated or (abs(way) < FARTHEST and group.layouts[b].is_indoors):
+            rank = not is_stated, bearing is None, abs(way)
+            found.append((rank, _flight(floor, a, bearing or way / abs(way), -drop), is_stated))
     yield from (entry[1:] for entry in sorted(found, key=lambda entry: entry[0]))
 
 

@@ -1,9 +1,9 @@
 """Sorting a group's views onto its storeys, and what those are called."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
 import shapely
 
 from sccm.geometry.sphere import Array
@@ -11,7 +11,7 @@ from sccm.products.plan.model import Floor, Unapplied
 from sccm.sfm.corrections import Corrections
 from sccm.sfm.storeys import folder_storeys
 
-LEAST_ROOMS, LEAST_VIEWS = 3, 4  # of a part that may be a whole storey
+LEAST_ROOMS, LEAST_VIEWS = 2, 5  # of a part that may be a whole storey
 LIKE_AREA = 0.5  # the smaller of two storeys' footprints, as a share of the larger
 
 
@@ -45,7 +45,7 @@ def _plain_storeys(floors: Sequence[Floor]) -> dict[int, int]:
         len(parts) > 1
         and len({it.group for it in floors}) == len(floors)
         and not any(it.is_stated or it.north for it in floors)
-        and all(max(a.spots) < min(b.spots) for a, b in zip(parts, parts[1:], strict=False))
+        and all(max(a.spots) < min(b.spots) for a, b in itertools.pairwise(parts))
         and min(areas) > LIKE_AREA * max(areas)
     )
     return {it.group: storey for storey, it in enumerate(parts)} if is_plain else {}

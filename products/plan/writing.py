@@ -37,8 +37,8 @@ class Plan:
 
 
 def _underlay(group: Reconstruction, floor: Floor, cloud_of: Callable[[int], Cloud]) -> Underlay | None:
-    """For a storey of which much is outside any room, as a street or a garden is."""
-    if 3 * sum(len(room.views) for room in floor.rooms) > 2 * len(floor.spots):
+    """For a storey of which much is outdoors, as a street or a garden is."""
+    if floor.rooms and 3 * sum(group.layouts[view].is_indoors for view in floor.spots) > 2 * len(floor.spots):
         return None
     cameras = np.array([group.poses[view].centre for view in floor.spots])
     sheet, image = top_view.from_above(

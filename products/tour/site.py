@@ -13,8 +13,8 @@ from sccm.base.files import stamp, write_bytes, write_json
 from sccm.geometry import cube, rigid
 from sccm.geometry.sphere import Array, to_uv
 from sccm.products.faces import FaceCache, keep_only, stems_of, write_picture
-from sccm.products.plan.names import default_name
 from sccm.products.plan.model import Floor
+from sccm.products.plan.names import default_name
 from sccm.products.plan.shapes import as_svg
 from sccm.products.plan.sheets import draw_small
 from sccm.products.plan.symbols import Frame
