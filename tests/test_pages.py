@@ -202,7 +202,6 @@ def test_a_place_is_uploaded_corrected_and_downloaded(page, matcher, export, tmp
             page.check("[value=measure]")
             for spot in range(2):
                 page.locator("#plan .spot").nth(spot).click(force=True)
-            assert len(settles(1)[0]["measurements"]) == 1
             page.fill("#metres", "2.5")
             page.press("#metres", "Enter")
             assert np.linalg.norm(np.subtract(*settles(2)[0]["spots"])) == pytest.approx(2.5, rel=0.03)

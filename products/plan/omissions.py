@@ -1,6 +1,6 @@
 """Saying what a plan leaves out: views that have no room, and corrections that no longer apply."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from sccm.products.plan.model import Floor, Unapplied
 from sccm.sfm.corrections import Corrections
@@ -16,12 +16,10 @@ def unapplied_of(
     drawn = {pictures[view] for floor in floors for view in floor.spots}
     placed = {pictures[view] for floor in floors if floor.is_placed for view in floor.spots}
     in_rooms = {pictures[view] for floor in floors for room in floor.rooms for view in room.views}
-    tied: dict[str, list[tuple[int | str, str]]] = {
-        "edits": list(enumerate(edit.anchor.view for edit in corrections.edits)),
-        "corners": list(enumerate(corner.room for corner in corrections.corners)),
-    } | {
-        key: [(picture, picture) for picture in getattr(corrections, key)]
-        for key in ("names", "storeys", "titles")
+    tied: dict[str, Iterable[tuple[int | str, str]]] = {
+        "edits": enumerate(edit.anchor.view for edit in corrections.edits),
+        "corners": enumerate(corner.room for corner in corrections.corners),
+        **{key: [(it, it) for it in getattr(corrections, key)] for key in ("names", "storeys", "titles")},
     }
     for key, shown, reason in (
         ("edits", drawn, "{} is not on the plan."),

@@ -206,7 +206,9 @@ def draw_sheet(
     marks = list(_fittings(floor, frame))
     for each in floor.measurements:
         text = length_text(each.width * floor.unit, feet, 2) if floor.is_metric else "no scale"
-        marks += symbols.dimension(*frame.at(np.array(each.ends)).tolist(), text, RULER)
+        marks += symbols.dimension(
+            complex(frame.at(each.ends[0])), complex(frame.at(each.ends[1])), text, RULER
+        )
     if dots:
         radius = 0.9 if len(floor.spots) < 100 else 0.4
         marks += [Path(frame.at(spot) + _CIRCLE * radius, ACCENT) for spot in floor.spots.values()]

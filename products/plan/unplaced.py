@@ -32,7 +32,8 @@ def side_by_side(floors: list[Floor]) -> Floor:
     upright = [floor.moved(1 / floor.heading, 0) for floor in floors]
     outlines = [np.concatenate([room.corners for room in floor.rooms]) for floor in upright]
     sizes = np.array([[np.ptp(corners.imag), np.ptp(corners.real)] for corners in outlines]) + GAP
-    row_width, left, top, bottom, laid = 1.7 * np.sqrt(sizes.prod(1).sum()), 0.0, 0.0, 0.0, []
+    laid = list[Floor]()
+    row_width, left, top, bottom = 1.7 * np.sqrt(sizes.prod(1).sum()), 0.0, 0.0, 0.0
     for at in np.argsort(-sizes[:, 1], kind="stable"):
         if left and left + sizes[at, 0] > row_width:
             left, top = 0.0, bottom
