@@ -148,7 +148,8 @@ def test_no_change_is_lost_to_a_rerun_or_to_the_network_and_a_refused_one_is_tol
     assert room_of(settled(tab, 2), 1)["area"] == pytest.approx(AREAS[1] - 0.4 * 3.91 * METRES**2, rel=0.03)
 
     service.is_offline = True
-    tab.keyboard.type("ch\t")
+    tab.keyboard.type("ch")
+    tab.keyboard.press("Tab")
     expect(tab.locator("#detail")).to_contain_text("1 change is not saved yet")
     service.is_offline = False
     tab.get_by_label(f"Name of the room of {NAMES[2]}").fill("Study")
