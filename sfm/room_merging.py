@@ -17,7 +17,7 @@ from scipy.special import expit
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.room_pairs import Candidate
-from sccm.sfm.stair_joins import LEAST_VIEWS, Stacker, Statements, moved_shape
+from sccm.sfm.stair_joins import LEAST_VIEWS, Stacker, Statements, Ways, moved_shape
 
 LEAST_LOG_ODDS = -4.0  # a lesser step proposes nothing
 MOST_LOG_ODDS = 6.0  # no step is trusted further
@@ -76,6 +76,10 @@ def _agree(one: Step, other: Step, way: float = 0.0) -> bool:
 
 def _step_by(fixed: Cluster, moving: Cluster, by: Candidate) -> Step:
     return fixed.views[by.a].then(by.step).then(moving.views[by.b].inverse())
+
+
+def _ways(candidates: Iterable[Candidate]) -> Ways:
+    return [(it.a, it.b, it.step) for it in candidates]
 
 
 def _is_verified(place: Place) -> bool:
@@ -214,10 +218,11 @@ class RoomMerger:
             for theirs in self._layouts[by.b].doors
         )
 
-    def _seems_a_stair(self, fixed: Cluster, moving: Cluster, place: Place) -> bool:
-        """For a place that only the user gives: rooms would lie over others, or two large parts share no door."""
-        if min(len(fixed.views), len(moving.views)) >= LEAST_VIEWS and not any(
-            map(self._doors_meet, place.agreeing)
+    def _seems_a_stair(self, fixed: Cluster, moving: Cluster, place: Place, given: list[Candidate]) -> bool:
+        """Whether rooms would lie over others, or no step along the user's bearings gives two large parts a door."""
+        if min(len(fixed.views), len(moving.views)) >= LEAST_VIEWS and (
+            not any(map(self._doors_meet, given))
+            or self._stacker.can_stack(fixed.views, moving.views, _ways(given))
         ):
             return True
         covered = [
@@ -233,9 +238,7 @@ class RoomMerger:
         self, fixed: Cluster, moving: Cluster, given: list[Candidate], drop: float
     ) -> tuple[float, Place]:
         """It comes last, when both storeys are whole."""
-        index, step = self._stacker.stacked(
-            fixed.views, moving.views, [(it.a, it.b, it.step) for it in given]
-        )
+        index, step = self._stacker.stacked(fixed.views, moving.views, _ways(given))
         return FORCED, Place(replace(step, drop=drop), given[index], FORCED, [given[index]], is_stair=True)
 
     def _offer(self, fixed: Cluster, moving: Cluster) -> tuple[float, Place] | None:
@@ -262,10 +265,9 @@ class RoomMerger:
         if lead < FORCED or not by or any(it.origin == "matched" for it in place.agreeing):
             return lead, place
         climb = stacker.landing_climb(*views, by.a, by.b)
-        if not climb and not _is_verified(place) and self._seems_a_stair(fixed, moving, place):
-            climb = (
-                1 if np.median(list(moving.views)) > np.median(list(fixed.views)) else -1
-            )  # shoots go upward
+        if not climb and not _is_verified(place) and self._seems_a_stair(fixed, moving, place, given):
+            is_later = np.median(list(moving.views)) > np.median(list(fixed.views))
+            climb = 1 if is_later else -1  # shoots go upward
         return (
             self._by_stair(fixed, moving, given, stacker.drop_for(*views, by.a, by.b, climb))
             if climb

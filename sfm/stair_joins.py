@@ -15,7 +15,9 @@ from sccm.sfm.storeys import ON_THE_FLOOR, storeys_of
 SLAB, USUAL_HEIGHTS = 0.2, (1.6, 3.0)  # between a ceiling and the floor above; and from floor to floor
 USUAL_RUN = 1.8  # between the views at the two ends of a stair
 LEAST_VIEWS = 4  # of a cluster that may be a whole storey
+MOSTLY = 0.6  # of the smaller of two clusters
 Views = Mapping[int, Step]  # from a cluster's frame to each of its views
+Ways = Sequence[tuple[int, int, Step]]  # a view of one cluster, a view of another, and a step between them
 
 
 @dataclass(frozen=True)
@@ -98,22 +100,31 @@ class Stacker:
         rooms = [shapely.Polygon(np.c_[it.real, it.imag]).buffer(0.15) for it in outlines]
         return shapely.union_all(rooms).simplify(0.1)
 
-    def stacked(self, fixed: Views, moving: Views, ways: Sequence[tuple[int, int, Step]]) -> tuple[int, Step]:
+    def _best_stack(
+        self, fixed: Views, moving: Views, ways: Ways, runs: Sequence[float]
+    ) -> tuple[float, int, Step]:
+        ours, theirs, found = self._footprint(fixed), self._footprint(moving), []
+        is_whole = min(len(fixed), len(moving)) >= LEAST_VIEWS
+        for index, (a, b, way) in enumerate(ways):
+            for run in runs:
+                between = replace(way, shift=run * way.shift / (abs(way.shift) or 1))
+                step = fixed[a].then(between).then(moving[b].inverse())
+                shared = ours.intersection(moved_shape(theirs, step)).area if is_whole else 0.0
+                share = shared / (min(ours.area, theirs.area) + 1)
+                merit = share - 0.02 * (run - USUAL_RUN) ** 2 + 1e-3 * way.log_odds
+                found.append((merit, share, index, step))
+        return max(found, key=lambda entry: entry[0])[1:]
+
+    def stacked(self, fixed: Views, moving: Views, ways: Ways) -> tuple[int, Step]:
         """Which of these steps between two views, and how long, lays the most of one storey over the other.
 
         Gives its index, and the step between the clusters' frames.
         """
-        ours, theirs, found = self._footprint(fixed), self._footprint(moving), []
-        is_whole = min(len(fixed), len(moving)) >= LEAST_VIEWS
-        for index, (a, b, way) in enumerate(ways):
-            for run in np.arange(0.3, 3.7, 0.15).tolist():
-                between = replace(way, shift=run * way.shift / (abs(way.shift) or 1))
-                step = fixed[a].then(between).then(moving[b].inverse())
-                shared = is_whole and ours.intersection(moved_shape(theirs, step)).area / (
-                    min(ours.area, theirs.area) + 1
-                )
-                found.append((shared - 0.02 * (run - USUAL_RUN) ** 2 + 1e-3 * way.log_odds, index, step))
-        return max(found, key=lambda entry: entry[0])[1:]
+        return self._best_stack(fixed, moving, ways, np.arange(0.3, 3.7, 0.15).tolist())[1:]
+
+    def can_stack(self, fixed: Views, moving: Views, ways: Ways) -> bool:
+        """Whether the one lies mostly over the other at a stair's length, as two wings of one storey do not."""
+        return self._best_stack(fixed, moving, ways, [USUAL_RUN])[0] > MOSTLY
 
 
 def moved_shape(shape: shapely.Geometry, step: Step) -> shapely.Geometry:

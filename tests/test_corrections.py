@@ -5,11 +5,28 @@ import json
 import numpy as np
 import pytest
 import shapely
-from exact_house import AREAS, METRES, NAMES, RISE, House, anchor_of, edit, floor_of, link, point, room_of
+from exact_house import (
+    AREAS,
+    METRES,
+    NAMES,
+    POSES,
+    RISE,
+    House,
+    anchor_of,
+    edit,
+    floor_of,
+    layouts,
+    link,
+    point,
+    room_of,
+)
 
 from sccm import InputError
 from sccm.products.plan.omissions import notes_on
+from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.corrections import corrections_of, parse_corrections
+from sccm.sfm.room_merging import RoomMerger
+from sccm.sfm.room_pairs import Candidate
 from sccm.sfm.storeys import folder_storeys, storeys_of
 
 KITCHEN, BY_THE_LANDING = [link(0, 3), link(3, 0)], [link(0, 4), link(4, 0)]
@@ -293,3 +310,17 @@ def test_a_removed_picture_takes_its_corrections_along(plan):
     assert (
         corrections_of(kept.stored(), NAMES[1:]) == kept and len(kept.edits) == 1 and kept.length.metres == 1
     )
+
+
+@pytest.mark.parametrize(("origin", "storeys"), [("user", 1), ("voted", 2)])
+def test_a_link_is_no_stair_if_doors_meet_at_any_step_along_its_bearings(origin, storeys):
+    views = [0, 3, 0, 3, 1, 2, 1, 2]  # the hall and the kitchen, and then the large room
+    parts = [{at: Step.of(POSES[views[at]]) for at in range(start, start + 4)} for start in (0, 4)]
+    true = Step.of(POSES[1].relative_to(POSES[0]))
+    candidates = [
+        Candidate(0, 4, Step(true.turn, 3 * true.shift, -3), "user"),
+        Candidate(0, 4, Step(true.turn, true.shift, -3.9), origin),
+    ]
+    seen = {at: layouts()[view] for at, view in enumerate(views)}
+    (whole,) = RoomMerger(parts, seen, candidates, [], [(0, 4)]).run()
+    assert len({round(step.drop) for step in whole.views.values()}) == storeys
