@@ -12,7 +12,7 @@ from onnx import TensorProto, helper, numpy_helper
 from sccm.backends.exports import Export, sidecar_path
 from sccm.backends.onnx_runtime import OnnxRuntimeBackend
 from sccm.base.errors import ModelError
-from sccm.base.fitted import ConfidenceModel
+from sccm.base.fitted import PARTS, ConfidenceModel
 from sccm.base.machine import usable_cores
 from sccm.base.spec import has_weights
 from sccm.cli.training import calibrate
@@ -230,3 +230,10 @@ def test_calibrating_into_a_checkpoint_adds_one_model_and_keeps_the_rest(tmp_pat
     after = checkpoint.Checkpoint.read(path)
     assert after.fitted == before.fitted | {"search": before.fitted["poses"]}
     assert all(values.equal(after.weights[name]) for name, values in before.weights.items())
+
+
+def test_the_shipped_model_borrows_nothing_and_opens_without_a_word(capsys):
+    assert set(checkpoint.Checkpoint.read(SHIPPED).fitted) == set(PARTS)
+    export, backend = open_model(None, "cpu")
+    backend.close()
+    assert not export.details["borrowed"] and "confidence" not in capsys.readouterr().err
