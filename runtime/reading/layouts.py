@@ -98,7 +98,7 @@ def _cell_edges(grey: Array, rows: int, columns: int, inset: int) -> list[Array]
     def sides(picture: Array, across: int, along: int) -> Array:
         borders = np.arange(across + 1) * len(picture) / across
         at = np.r_[np.ceil(borders[:-1]) + inset, np.floor(borders[1:]) - 1 - inset].astype(int)
-        lines = picture.take(at, 0, mode="clip").astype(np.float32)
+        lines = picture[at.clip(0, len(picture) - 1)].astype(np.float32, order="C")
         return resize(lines, 2 * across, along * EDGE_SAMPLES).reshape(2, across, along, -1)
 
     return [*sides(grey, rows, columns), *sides(grey.T, columns, rows)]
