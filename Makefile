@@ -37,7 +37,7 @@ test:
 	@$(MAKE) --no-print-directory -j2 lint pytest
 
 pytest: .venv/.dev .venv/.rtx browser
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # mypy cannot follow setuptools' package-dir, so it reads a tree of links laid out as installed.
 lint: .venv/.dev

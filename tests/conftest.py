@@ -22,6 +22,12 @@ def pytest_configure():
             os.environ[name] = str(len(os.sched_getaffinity(0)))
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no worker is left with one of them at the end."""
+    longest = {"engines", "paper", "collection", "products", "pages", "home", "server", "training", "viewer"}
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     """A run starts from an empty cache, unless SCCM_TEST_CACHE names one to reuse."""

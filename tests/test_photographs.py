@@ -41,19 +41,29 @@ def test_a_photograph_is_matched_in_its_own_pixels(matcher, side, fov):
     )
 
 
-@pytest.mark.parametrize(("quarters", "fov", "millimetres"), [(0, 48, 26), (1, 80, None)])
+@pytest.mark.parametrize(("quarters", "fov", "millimetres", "heading"), [(0, 48, 26, 144), (1, 80, None, 0)])
 def test_a_photograph_from_the_very_spot_is_a_rotation_whatever_its_tag_or_side(
-    matcher, quarters, fov, millimetres
+    matcher, quarters, fov, millimetres, heading
 ):
+    turn = TURN @ rigid.yaw(heading)
     (exif := Image.Exif())[0x8769] = {0xA405: millimetres or 0}
-    picture = encoded(np.rot90(photograph(PIXELS, TURN, fov), quarters).copy(), exif=exif)
+    picture = encoded(np.rot90(photograph(PIXELS, turn, fov), quarters).copy(), exif=exif)
     found = matcher.match(picture, PIXELS, photo_a=True, symmetric=not quarters, quality="fast")
     upright = np.linalg.matrix_power([[0, -1, 0], [1, 0, 0], [0, 0, 1]], quarters)
-    assert found.status == "rotation_only" and rigid.rotation_degrees(found.rotation, TURN.T @ upright) < 0.5
+    assert found.status == "rotation_only" and rigid.rotation_degrees(found.rotation, turn.T @ upright) < 0.5
     assert np.tan(np.radians(found.fov_a / 2)) == pytest.approx(
         np.tan(np.radians(fov / 2)) * 0.75**quarters, rel=0.02
     )
     assert degrees_between(found.rays_a @ found.rotation.T, found.rays_b).mean() < 0.5
+
+
+def test_a_zoomed_photograph_of_a_flat_wall_is_a_rotation_or_is_doubted(matcher):
+    """Before one plane, a longer lens and a step towards it give nearly the same picture."""
+    (exif := Image.Exif())[0x8769] = {0xA405: 26}
+    found = matcher.match(
+        encoded(photograph(PIXELS, TURN, 48), exif=exif), PIXELS, photo_a=True, quality="fast"
+    )
+    assert found.status == "rotation_only" or "doubtful_pose" in found.warnings
 
 
 def sweep(panorama, degrees, rows=300):
