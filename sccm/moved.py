@@ -86,6 +86,7 @@ NAMES = {
     + _in("products.plan.reshaping", "CORNER_REACH"),
     "sccm.products.plan.sheets": _in("products.plan.symbols", "FLOOR GLASS WIDEST_LEAF"),
     "sccm.sfm.corrections": _in("sfm.plan_edits", "Coordinate"),
+    "sccm.sfm.room_merging": _in("compat.names", "STOREY"),
     "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.report: Worker=sccm.compat.names: "
     "CONFIDENT=sccm.sfm.outcomes:",
     "sccm.runtime.abreast": "is_abreast=is_in_parallel",

@@ -15,7 +15,7 @@ from sccm.sfm.storeys import folder_storeys
 
 FILE, VERSION = "corrections.json", 2
 MOST_FAULTS = 1000
-_BY_PICTURE = ("names", "storeys", "titles")
+BY_PICTURE = ("names", "storeys", "titles")
 
 
 class MovedCorner(Strict):
@@ -78,7 +78,7 @@ class Corrections(Strict):
                 key: {
                     picture: said for picture, said in getattr(self, key).items() if picture not in pictures
                 }
-                for key in _BY_PICTURE
+                for key in BY_PICTURE
             },
             "edits": [edit for edit in self.edits if edit.anchor.view not in pictures],
             "corners": [corner for corner in self.corners if corner.room not in pictures],
@@ -115,9 +115,7 @@ def corrections_of(content: Any, names: Sequence[str]) -> Corrections:
 
     exact = {
         "links": [link.stored() for link in found.links_among(names)],
-        **{
-            key: {find(picture): said for picture, said in getattr(found, key).items()} for key in _BY_PICTURE
-        },
+        **{key: {find(picture): said for picture, said in getattr(found, key).items()} for key in BY_PICTURE},
         "edits": list(map(anchored, found.edits)),
         "length": anchored(found.length),
         "corners": [corner.model_copy(update={"room": find(corner.room)}) for corner in found.corners],

@@ -17,7 +17,7 @@ from scipy.special import expit
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.room_pairs import Candidate
-from sccm.sfm.stair_joins import LEAST_VIEWS, Stacker, Statements, Ways, moved_shape
+from sccm.sfm.stair_joins import LEAST_VIEWS, Stacker, Statements, moved_shape
 
 LEAST_LOG_ODDS = -4.0  # a lesser step proposes nothing
 MOST_LOG_ODDS = 6.0  # no step is trusted further
@@ -31,8 +31,7 @@ LINKED = 5.0  # what a user's link adds to the log odds of its steps
 FORCED = 0.0  # the least log odds of a link with a bearing
 MOST_TRIED = 40  # steps between two clusters
 ROUGHLY = 4.0  # a step that misses by what adds up over this distance is no rival
-STOREY = 1.9  # camera heights
-SAME_LEVEL = 0.6
+SAME_LEVEL = 0.6  # camera heights
 DOOR_GAP = 0.5  # between the middles of two doors that may be one
 MARGIN = 0.15  # by which an outline may stray beyond its walls
 
@@ -76,10 +75,6 @@ def _agree(one: Step, other: Step, way: float = 0.0) -> bool:
 
 def _step_by(fixed: Cluster, moving: Cluster, by: Candidate) -> Step:
     return fixed.views[by.a].then(by.step).then(moving.views[by.b].inverse())
-
-
-def _ways(candidates: Iterable[Candidate]) -> Ways:
-    return [(it.a, it.b, it.step) for it in candidates]
 
 
 def _is_verified(place: Place) -> bool:
@@ -219,10 +214,9 @@ class RoomMerger:
         )
 
     def _seems_a_stair(self, fixed: Cluster, moving: Cluster, place: Place, given: list[Candidate]) -> bool:
-        """Whether rooms would lie over others, or no step along the user's bearings gives two large parts a door."""
+        """Whether rooms would lie over others, or two large parts stack or have no door along the user's bearings."""
         if min(len(fixed.views), len(moving.views)) >= LEAST_VIEWS and (
-            not any(map(self._doors_meet, given))
-            or self._stacker.can_stack(fixed.views, moving.views, _ways(given))
+            not any(map(self._doors_meet, given)) or self._stacker.can_stack(fixed.views, moving.views, given)
         ):
             return True
         covered = [
@@ -238,19 +232,16 @@ class RoomMerger:
         self, fixed: Cluster, moving: Cluster, given: list[Candidate], drop: float
     ) -> tuple[float, Place]:
         """It comes last, when both storeys are whole."""
-        index, step = self._stacker.stacked(fixed.views, moving.views, _ways(given))
-        return FORCED, Place(replace(step, drop=drop), given[index], FORCED, [given[index]], is_stair=True)
+        by, step = self._stacker.stacked(fixed.views, moving.views, given)
+        return FORCED, Place(replace(step, drop=drop), by, FORCED, [by], is_stair=True)
 
     def _offer(self, fixed: Cluster, moving: Cluster) -> tuple[float, Place] | None:
         """The best place and its log odds. Where the storeys are known, only steps that keep to them count."""
         crossing = [
             it.turned_round() for view in moving.views for it in self._around[view] if it.b in fixed.views
         ]
-        given, stacker, views = (
-            [it for it in crossing if it.origin == "user"],
-            self._stacker,
-            (fixed.views, moving.views),
-        )
+        given = [it for it in crossing if it.origin == "user"]
+        stacker, views = self._stacker, (fixed.views, moving.views)
         if (drop := stacker.stated_drop(*views)) is not None:
             level = [it for it in crossing if abs(_step_by(fixed, moving, it).drop - drop) < SAME_LEVEL]
             best = self._best(fixed, moving, level) if level else None

@@ -10,6 +10,7 @@ import shapely
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.links import Link
+from sccm.sfm.room_pairs import Candidate
 from sccm.sfm.storeys import ON_THE_FLOOR, storeys_of
 
 SLAB, USUAL_HEIGHTS = 0.2, (1.6, 3.0)  # between a ceiling and the floor above; and from floor to floor
@@ -17,7 +18,6 @@ USUAL_RUN = 1.8  # between the views at the two ends of a stair
 LEAST_VIEWS = 4  # of a cluster that may be a whole storey
 MOSTLY = 0.6  # of the smaller of two clusters
 Views = Mapping[int, Step]  # from a cluster's frame to each of its views
-Ways = Sequence[tuple[int, int, Step]]  # a view of one cluster, a view of another, and a step between them
 
 
 @dataclass(frozen=True)
@@ -101,28 +101,29 @@ class Stacker:
         return shapely.union_all(rooms).simplify(0.1)
 
     def _best_stack(
-        self, fixed: Views, moving: Views, ways: Ways, runs: Sequence[float]
-    ) -> tuple[float, int, Step]:
+        self, fixed: Views, moving: Views, ways: Sequence[Candidate], runs: Sequence[float]
+    ) -> tuple[float, Candidate, Step]:
         ours, theirs, found = self._footprint(fixed), self._footprint(moving), []
         is_whole = min(len(fixed), len(moving)) >= LEAST_VIEWS
-        for index, (a, b, way) in enumerate(ways):
+        for by in ways:
+            way = by.step
             for run in runs:
                 between = replace(way, shift=run * way.shift / (abs(way.shift) or 1))
-                step = fixed[a].then(between).then(moving[b].inverse())
+                step = fixed[by.a].then(between).then(moving[by.b].inverse())
                 shared = ours.intersection(moved_shape(theirs, step)).area if is_whole else 0.0
                 share = shared / (min(ours.area, theirs.area) + 1)
                 merit = share - 0.02 * (run - USUAL_RUN) ** 2 + 1e-3 * way.log_odds
-                found.append((merit, share, index, step))
+                found.append((merit, share, by, step))
         return max(found, key=lambda entry: entry[0])[1:]
 
-    def stacked(self, fixed: Views, moving: Views, ways: Ways) -> tuple[int, Step]:
+    def stacked(self, fixed: Views, moving: Views, ways: Sequence[Candidate]) -> tuple[Candidate, Step]:
         """Which of these steps between two views, and how long, lays the most of one storey over the other.
 
-        Gives its index, and the step between the clusters' frames.
+        Gives it, and the step between the clusters' frames.
         """
         return self._best_stack(fixed, moving, ways, np.arange(0.3, 3.7, 0.15).tolist())[1:]
 
-    def can_stack(self, fixed: Views, moving: Views, ways: Ways) -> bool:
+    def can_stack(self, fixed: Views, moving: Views, ways: Sequence[Candidate]) -> bool:
         """Whether the one lies mostly over the other at a stair's length, as two wings of one storey do not."""
         return self._best_stack(fixed, moving, ways, [USUAL_RUN])[0] > MOSTLY
 

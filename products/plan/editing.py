@@ -1,5 +1,6 @@
 """Applying the user's edits to a storey, in order, and saying which of them no longer apply."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -45,9 +46,7 @@ def _without(floor: Floor, key: str, feature: Feature) -> Floor:
 def _added(floor: Floor, kind: FeatureKind, ends: Ends, index: int) -> Floor:
     """A door or a window replaces any that is in its place."""
     if kind in ("stair up", "stair down"):
-        return replace(
-            floor, stairs=[*floor.stairs, Stair(ends, "up" if kind == "stair up" else "down", index)]
-        )
+        return replace(floor, stairs=[*floor.stairs, Stair(ends, "up" if kind == "stair up" else "down")])
     normal = -1j * (ends[1] - ends[0]) / abs(ends[1] - ends[0])
     new = seated(
         floor.rooms, Door((0, None), ends, normal, "archway" if kind == "archway" else "open", index)
@@ -151,8 +150,7 @@ def edited(floor: Floor, pictures: Sequence[str], corrections: Corrections) -> F
             lost = sorted(before - _stated_openings(floor))
             unapplied += [Unapplied("edits", at, "A later edit took its wall away.") for at in lost]
     if (known := corrections.length) and known.anchor and known.anchor.view in views:
-        view = views[known.anchor.view]
-        first, last = (floor.spots[view] + floor.turns[view] * known.anchor.local(end) for end in known.ends)
-        if max(abs(end - floor.spots[view]) for end in (first, last)) < FARTHEST_MOVE:
+        with contextlib.suppress(NotApplicableError):  # it still gives the scale
+            first, last = map(_placing(floor, views[known.anchor.view], known.anchor), known.ends)
             floor = replace(floor, measurements=[*floor.measurements, Measurement((first, last))])
     return replace(floor, unapplied=unapplied)

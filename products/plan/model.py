@@ -78,7 +78,6 @@ class Door(Span):
 class Stair(Span):
     ends: tuple[complex, complex]  # of its centre line, the first on this storey's floor
     way: Literal["up", "down"]
-    edit: int | None = None
 
     @property
     def polygon(self) -> shapely.Polygon:

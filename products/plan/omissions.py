@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from sccm.products.plan.model import Floor, Unapplied
-from sccm.sfm.corrections import Corrections
+from sccm.sfm.corrections import BY_PICTURE, Corrections
 from sccm.sfm.report import some
 
 MOST_NOTES = 20
@@ -19,7 +19,7 @@ def unapplied_of(
     tied: dict[str, Iterable[tuple[int | str, str]]] = {
         "edits": enumerate(edit.anchor.view for edit in corrections.edits),
         "corners": enumerate(corner.room for corner in corrections.corners),
-        **{key: [(it, it) for it in getattr(corrections, key)] for key in ("names", "storeys", "titles")},
+        **{key: [(it, it) for it in getattr(corrections, key)] for key in BY_PICTURE},
     }
     for key, shown, reason in (
         ("edits", drawn, "{} is not on the plan."),

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from sccm.sfm.components import Component
 from sccm.sfm.pair_matching import Job
 
+STOREY = 1.9  # camera heights
 Worker = Callable[[Iterator[Job]], Iterator[tuple[str, str, bytes]]]
 
 
