@@ -16,6 +16,7 @@ WALL, OPENING, SHUT_DOOR, WINDOW, OUTDOORS = KINDS = range(5)
 # The network's channels for a column, after the log cotangents of the floor's and the ceiling's edge.
 ERROR, DIRECTION, CORNER, KIND = 2, slice(3, 5), 5, slice(6, 6 + len(KINDS))
 COLUMN_CHANNELS = KIND.stop
+STAIR = 2  # the channel of the depth map that marks stairs, if the model has it
 FARTHEST = 20.0
 WALL_THICKNESS = 0.09
 NARROWEST_OPENING = 0.25
@@ -69,7 +70,7 @@ def runs_of(labels: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class Layout:
-    log_depth: Array  # (H, 2H, 2): along each ray, and the log of its expected error
+    log_depth: Array  # (H, 2H, 2 or 3): along each ray, the log of its expected error, and `STAIR`
     columns: Array  # (C, COLUMN_CHANNELS)
     level: Array = field(default_factory=lambda: np.eye(3))  # the rotation that stood the picture upright
     measured_heading: float | None = None
@@ -130,6 +131,11 @@ class Layout:
     @functools.cached_property
     def depth(self) -> Array:
         return np.asarray(np.exp(self.log_depth[..., 0]))
+
+    @property
+    def stairs(self) -> Array:
+        """The chance that each cell of `depth` shows one."""
+        return np.asarray(expit(self.log_depth[..., STAIR:]).sum(-1))
 
     @functools.cached_property
     def wall_distance(self) -> Array:

@@ -51,6 +51,7 @@ class LayoutConfig(Section):
     rows: Annotated[int, Field(gt=0, multiple_of=64)] = 320
     width: Annotated[int, Field(gt=0, multiple_of=8)] = 96
     descriptor_width: Annotated[int, Field(ge=1, le=112)] = 96  # of the encoder's 112 channels
+    stairs: bool = False  # the depth map has a third channel, which marks them
 
 
 class CompactConfig(Section):

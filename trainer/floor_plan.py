@@ -8,11 +8,12 @@ import numpy as np
 import shapely
 
 from sccm.base.files import read_stamped
-from sccm.geometry.sphere import Array
+from sccm.geometry.sphere import Array, unit
 from sccm.trainer import scenes
 
 Point = tuple[float, float]
 OpeningKind = Literal["door", "archway", "shut door", "glazed door", "window"]
+STAIR_WIDTH = 0.9
 
 
 @dataclass(frozen=True)
@@ -56,17 +57,32 @@ class FloorPlan:
     rooms: list[Room]
     openings: list[Opening]
     wall_thickness: float
-    view_rooms: list[int | None] = field(default_factory=list)  # where each view stands; None is outdoors
+    view_rooms: list[int | None] = field(
+        default_factory=list
+    )  # where each view stands; None is outdoors or on a stair
     links: list[tuple[int, int]] = field(default_factory=list)  # the views that a tour would join
     balconies: list[Balcony] = field(default_factory=list)
-    stairs: list[tuple[Point, Point]] = field(
-        default_factory=list
-    )  # the foot and the head of each centre line
+    # The foot and the head of each centre line. A flight rises from the lowest floor to the next.
+    stairs: list[tuple[Point, Point]] = field(default_factory=list)
 
     def balcony_floor(self, centre: Array) -> float | None:
         """The height of the balcony on which a camera stands, if it does."""
         under = (it for it in self.balconies if shapely.contains_xy(shapely.Polygon(it.polygon), *centre[:2]))
         return next((it.floor for it in under if it.floor < centre[2] < it.ceiling), None)
+
+    def to_flight(self) -> Array:
+        """(3, 4): takes [x, y, z, 1] to along and across the stair, each within ±1 on it, and the height over it."""
+        if not self.stairs:
+            return np.array([[0, 0, 0, 9.0]] * 3)
+        foot, head = np.array(self.stairs[0])
+        along = 2 * (head - foot) / np.square(head - foot).sum()
+        across = unit(along[::-1] * [1, -1]) * 2 / STAIR_WIDTH
+        level = np.array([[*way, 0, -way @ (foot + head) / 2] for way in (along, across)])
+        return np.vstack([level, [0, 0, 1, 0] - (level[0] + [0, 0, 0, 1]) * self.rooms[-1].floor / 2])
+
+    def height_over_stair(self, centre: Array) -> float | None:
+        *level, height = self.to_flight() @ [*centre, 1]
+        return float(height) if np.abs(level).max() < 1 else None
 
     def stored(self) -> dict[str, Any]:
         return asdict(self)

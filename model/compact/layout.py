@@ -13,10 +13,12 @@ from sccm.model.compact.efficientnet import TAP_CHANNELS
 from sccm.model.compact.layers import blocks, doubled, join, silent_linear
 
 HEADS, ROUNDS, ROW_WIDTH = 4, 3, 16
+STAIR_LOG_ODDS = -4.0  # of a cell, before training
 
 
 class LayoutMaps(NamedTuple):
-    depth: Tensor  # (B, rows / 4, rows / 2, 2): the log of the distance, and the log of its expected error
+    # (B, rows / 4, rows / 2, 2 or 3): the log of the distance, that of its expected error, and the logit of a stair
+    depth: Tensor
     columns: Tensor  # (B, rows, COLUMN_CHANNELS), as `sccm.geometry.layout` reads them
     edges: Tensor  # (B, rows / 8, rows / 2, 2): logits of the floor's and the ceiling's edge, from the horizon out
 
@@ -67,8 +69,22 @@ def _ring_doubled(values: Tensor) -> Tensor:
     return doubled(channels_last(wrap(channels_first(values), 1)))[:, :, 2:-2]
 
 
+class _StairHead(nn.Module):
+    def __init__(self, width: int, middle: int) -> None:
+        super().__init__()
+        self.context, self.mix, self.out = (
+            nn.Linear(width, middle),
+            _RingResiduals(middle, (1,)),
+            silent_linear(middle, 1),
+        )
+
+    def forward(self, tokens: Tensor, middle: Tensor) -> Tensor:
+        hidden = self.mix(_ring_doubled(self.context(tokens)) + middle)
+        return _ring_doubled(self.out(hidden.relu())).float() + STAIR_LOG_ODDS
+
+
 class LayoutHead(nn.Module):
-    def __init__(self, rows: int, width: int) -> None:
+    def __init__(self, rows: int, width: int, stairs: bool = False) -> None:
         super().__init__()
         coarse, middle, fine, wide = rows // 16, width // 2, width // 4, 2 * width
         self.enter = nn.Linear(4 * TAP_CHANNELS[1] + sum(TAP_CHANNELS[2:]), width)
@@ -88,6 +104,7 @@ class LayoutHead(nn.Module):
         self.gather = nn.Linear(3 * fine + 2, width)
         self.along = _RingResiduals(width, (1, 2, 4, 8, 2, 1), tall=1)
         self.column_head = silent_linear(width, 2 * COLUMN_CHANNELS)
+        self.stair_head = _StairHead(width, middle) if stairs else None
         self.elevations = constant(
             torch.tensor(cell_centres(rows // 4)[rows // 8 :] * math.pi / 2).float()[:, None]
         )
@@ -101,14 +118,11 @@ class LayoutHead(nn.Module):
         tokens = tokens + self.expand(
             self.from_columns(columns).unflatten(2, (-1, ROW_WIDTH)).transpose(1, 2)
         )
-        middle = _ring_doubled(self.to_middle(self.after(tokens))) + self.at8(
-            join(blocks(at4).flatten(3), at8)
+        tokens = self.after(tokens)
+        middle = self.middle(
+            _ring_doubled(self.to_middle(tokens)) + self.at8(join(blocks(at4).flatten(3), at8))
         )
-        fine = (
-            _ring_doubled(self.to_fine(self.middle(middle)))
-            + self.at4(at4)
-            + channels_last(self.pixels(exposed))
-        )
+        fine = _ring_doubled(self.to_fine(middle)) + self.at4(at4) + channels_last(self.pixels(exposed))
         fine = self.fine(fine)
         context = self.spread(columns).unflatten(2, (4, -1)).flatten(1, 2)
 
@@ -121,9 +135,9 @@ class LayoutHead(nn.Module):
         ]
         level = fine[:, half - half // 4 : half + half // 4].mean(1)
         hidden = self.along((context + self.gather(join(*pooled, level, angles)))[:, None])[:, 0]
-        return LayoutMaps(
-            by_pixel[..., :2] / 2, self._columns(self.column_head(hidden).float(), angles), edges
-        )
+        depth = by_pixel[..., :2] / 2
+        depth = torch.cat([depth, self.stair_head(tokens, middle)], -1) if self.stair_head else depth
+        return LayoutMaps(depth, self._columns(self.column_head(hidden).float(), angles), edges)
 
     @full_precision
     def _located(self, edges: Tensor) -> tuple[Tensor, Tensor]:

@@ -66,7 +66,7 @@ class CompactNetwork(Network):
         self.fine_rays = chart.constant(chart.rays_of(2 * rows, 4 * rows))
         self.aligner = Aligner(config.aligner_width)
         if config.layout:
-            self.layout = LayoutHead(config.layout.rows, config.layout.width)
+            self.layout = LayoutHead(config.layout.rows, config.layout.width, config.layout.stairs)
             self.descriptor = silent_linear(TAP_CHANNELS[DESCRIBED_TAP], config.layout.descriptor_width)
 
     def _taps(self, images: Tensor) -> list[Tensor]:

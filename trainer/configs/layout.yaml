@@ -3,7 +3,7 @@ out: runs/layout
 init: shipped
 part: layout
 model:
-  layout: {}
+  layout: {stairs: true}
 minutes: 90
 batch: 6
 validate_every: 1000
@@ -11,7 +11,7 @@ validation_pairs: 96
 data:
   folder: data/homes
   render_scenes: 600
-  render_kind: home
+  render_kind: detailed_home
   render_rows: 384
 optimiser:
   rate: 1.5e-3

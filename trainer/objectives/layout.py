@@ -26,6 +26,8 @@ from sccm.trainer.truth import nearest_along
 
 SCORES = ("depth_within_10%", "walls_within_5%", "walls_within_10%", "kinds")
 UNKNOWN = -100  # the kind that cross entropy ignores
+ON_A_STAIR = (1.01, 1.05, 0.3)  # in the units of `FloorPlan.to_flight`
+STAIR_WEIGHT = 6.0  # since few cells show one
 _KINDS = {
     "door": layout.OPENING,
     "archway": layout.OPENING,
@@ -81,6 +83,17 @@ class _Stand:
     plan: FloorPlan | None
     room: int | None
 
+    @property
+    def is_by_a_stair(self) -> bool:
+        plan, room = self.plan, self.room
+        return bool(plan and plan.stairs and room is not None and plan.rooms[room].kind == "hall")
+
+    def to_flight(self) -> Array:
+        """`FloorPlan.to_flight` from the camera's frame. Without a plan it is zero: there may be stairs anywhere."""
+        pose = self.view.pose
+        to_world = np.block([[pose.rotation.T, pose.centre[:, None]], [np.zeros(3), 1]])
+        return self.plan.to_flight() @ to_world if self.plan else np.zeros((3, 4))
+
     def columns(self, to_camera: Array, count: int) -> Example:
         """With the camera's height, in which depth is measured."""
         centre = self.view.pose.centre
@@ -94,7 +107,8 @@ class _Stand:
             np.full(count, UNKNOWN if floor is None else layout.OUTDOORS),
         )
         blank = {"walls": pair, "directions": pair, "corners": pair[:, 0], "kinds": kinds}
-        return blank | {"height": np.array(max(centre[2] - (floor or 0), 0.3))}
+        on_stair = self.plan.height_over_stair(centre) if self.plan else None
+        return blank | {"height": np.array(on_stair or max(centre[2] - (floor or 0), 0.3))}
 
 
 class SingleViews(Examples):
@@ -106,12 +120,13 @@ class SingleViews(Examples):
         self.add(scenes)
 
     def add(self, scenes: list[PosedScene]) -> None:
-        self._stands += [
+        stands = [
             _Stand(view, plan, plan.view_rooms[number] if plan else None)
             for scene in scenes
             for plan in [read_floor_plan(scene.folder)]
             for number, view in enumerate(scene.views)
         ]
+        self._stands += stands + [it for it in stands if it.is_by_a_stair] * 2 * self._augmented
 
     def _draw(self, rng: Generator, count: int) -> Draw:
         stands = [self._stands[at] for at in rng.integers(len(self._stands), size=count)]
@@ -134,6 +149,10 @@ class SingleViews(Examples):
         sees_sky = (stored[:, :, : rows // 12] > SKY).float().mean((2, 3)) > 0.3
         batch["kinds"] = batch["kinds"].masked_fill((batch["kinds"] == UNKNOWN) & sees_sky, layout.OUTDOORS)
         depth = (stored / resampling.length(rays))[:, 0] / batch.pop("height")[:, None, None]
+        to_flight = shots.put(np.stack([stand.to_flight() for stand in stands]))
+        points = channels_last(torch.cat([stored * resampling.unit(rays), torch.ones_like(stored)], 1))
+        is_stair = ((points @ to_flight.mT[:, None]).abs() < points.new_tensor(ON_A_STAIR)).all(-1)
+        batch["stairs"] = torch.where(to_flight.any(2).any(1)[:, None, None], is_stair.long(), UNKNOWN)
         if self._augmented:
             pictures = tone_mapped(rng, photographed(rng, pictures))
             # The floor's depth behind a tripod stays known, so the map that is painted is a spare one.
@@ -159,6 +178,14 @@ class LayoutObjective(nn.Module):
         weights = self.areas * (depth > 0) * torch.where(depth < layout.FARTHEST / 2, 1, 0.2)
         return depth.clamp(0.05, layout.FARTHEST).log(), weights
 
+    def _stairs(self, depth: Tensor, truth: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        if depth.shape[-1] <= layout.STAIR:
+            return {}
+        misfit = functional.binary_cross_entropy_with_logits(
+            depth[..., layout.STAIR], (truth == 1).float(), reduction="none"
+        )
+        return {"stairs": STAIR_WEIGHT * weighted_mean(misfit, weights * (truth != UNKNOWN))}
+
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         found, kinds = self.network.lay_out(batch["picture"]), batch["kinds"]
         truth, weights = self._depth(batch)
@@ -178,7 +205,7 @@ class LayoutObjective(nn.Module):
         )
         confusion = functional.cross_entropy(columns[..., layout.KIND].mT, kinds, reduction="none")
         turn = (columns[..., layout.DIRECTION] - batch["directions"]).square().sum(-1).add(0.01).sqrt()
-        return {
+        return self._stairs(found.depth, batch["stairs"], weights) | {
             "depth": 3 * weighted_mean(miss.abs(), weights) + 2 * slopes,
             "depth_error": 0.05 * weighted_mean(_laplace(miss.abs(), found.depth[..., 1] - 2.5), weights),
             "walls": 2 * weighted_mean(wall_miss[..., 0] + wall_miss[..., 1] / 2, walled),

@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from shapely import LineString, Polygon, box
 
 from sccm.geometry.sphere import Array, length
-from sccm.trainer.floor_plan import FloorPlan, Opening, OpeningKind, Room
+from sccm.trainer.floor_plan import STAIR_WIDTH, FloorPlan, Opening, OpeningKind, Room
 
 SLAB = 0.3  # between a ceiling and the floor above
-FLIGHT = (3.4, 0.9)  # the length and width of a staircase
+FLIGHT = (3.4, STAIR_WIDTH)  # the length and width of a staircase
 NARROWEST_ROOM = 1.7
 WORKPLACE_SHARE, TWO_STOREY_SHARE = 0.15, 0.2
 

@@ -24,6 +24,7 @@ from sccm.trainer.render.scene import Scene
 EMPTY_SHARE = 0.33
 THRESHOLD_SHARE = 0.15  # of the doors have a view right beside them
 DETAILED_TWO_STOREY_SHARE = 0.45
+STAIR_SHARE = 0.45  # of the three places on and beside a flight have a view
 SQUARE_METRES_A_VIEW = 24
 Stand = tuple[Array, int | None]  # a camera's centre, and its room
 
@@ -92,7 +93,7 @@ def _build(scene: Scene, building: Building, is_detailed: bool) -> RadiosityTrac
     return RadiosityTracer(scene, windows, np.concatenate(air))
 
 
-def _stands(scene: Scene, building: Building, tracer: RadiosityTracer) -> list[Stand] | None:
+def _stands(scene: Scene, building: Building, tracer: RadiosityTracer, on_stairs: bool) -> list[Stand] | None:
     """None if a room of some size has no place for a tripod."""
     rng, plan, stands = scene.rng, building.plan, list[Stand]()
     height = rng.uniform(1.1, 1.75)
@@ -133,6 +134,23 @@ def _stands(scene: Scene, building: Building, tracer: RadiosityTracer) -> list[S
             centre = np.array([*spot, height])
             if not shapely.contains_xy(building.footprints[0], *spot) and tracer.can_stand(centre, None):
                 stands.append((centre, None))
+    return stands + (_stands_on_stairs(scene, plan, tracer, height) if on_stairs else [])
+
+
+def _stands_on_stairs(scene: Scene, plan: FloorPlan, tracer: RadiosityTracer, height: float) -> list[Stand]:
+    """At the foot, on a tread and on the landing, each now and then."""
+    stands, rise = list[Stand](), plan.rooms[-1].floor
+    for foot, head in np.array(plan.stairs).reshape(-1, 2, 2):
+        for along in (scene.rng.uniform(*limits) for limits in ((-0.3, -0.1), (0.25, 0.75), (1.1, 1.3))):
+            spot, floor = foot + along * (head - foot), np.clip(along, 0, 1) * rise
+            rooms = [
+                index
+                for index, room in enumerate(plan.rooms)
+                if room.floor == floor and shapely.contains_xy(Polygon(room.polygon).buffer(-0.2), *spot)
+            ]
+            centre = np.array([*spot, floor + height])
+            if scene.chance(STAIR_SHARE) and (0 < along < 1 or (rooms and tracer.can_stand(centre, None))):
+                stands.append((centre, rooms[0] if rooms else None))
     return stands
 
 
@@ -140,16 +158,16 @@ def _links(building: Building, stands: list[Stand]) -> Array:
     """A matrix of the steps that a tour would offer: within rooms, through doors and up the stairs."""
     centres, plan = np.array([centre for centre, _ in stands]), building.plan
     apart = length(centres[:, None] - centres) + 1e-6
-    same_room = np.array(
-        [[a == b and (a is not None or not plan.balconies) for _, b in stands] for _, a in stands]
-    )
+    on_stairs = [room is None and plan.height_over_stair(centre) is not None for centre, room in stands]
+    spaces = [0 if is_on else room for (_, room), is_on in zip(stands, on_stairs, strict=True)]  # of the hall
+    same_room = np.array([[a == b and (a is not None or not plan.balconies) for b in spaces] for a in spaces])
     links = minimum_spanning_tree(np.triu(apart * same_room, 1)).toarray() > 0
     passages = [(o.rooms, np.array([*np.mean(o.ends, 0), o.bottom + 1])) for o in plan.openings if o.passable]
     if building.flight is not None:
         upstairs = next(index for index, room in enumerate(plan.rooms) if room.storey)
         passages.append(((0, upstairs), np.array([*building.flight.centroid.coords[0], 0])))
     for rooms, spot in passages:
-        sides = [[view for view, (_, room) in enumerate(stands) if room == side] for side in rooms]
+        sides = [[view for view, room in enumerate(spaces) if room == side] for side in rooms]
         if all(sides):
             a, b = (min(views, key=lambda view: length(centres[view] - spot)) for views in sides)
             links[a, b] = True
@@ -166,7 +184,7 @@ def shoot_home(
     else:
         building = draw_building(rng)
     tracer = _build(scene, building, is_detailed)
-    if (stands := _stands(scene, building, tracer)) is None:
+    if (stands := _stands(scene, building, tracer, is_detailed)) is None:
         return None
     links = _links(building, stands)
     order = depth_first_order(links, rng.integers(len(stands)), return_predecessors=False)
