@@ -24,6 +24,11 @@ from sccm.trainer.scenes import PosedScene, read_scenes
 
 RIGHT_DEGREES, WRONG_DEGREES = 15, 45
 DOOR_METRES = 0.6
+KINDS = {
+    "door": DOOR_METRES,
+    "window": DOOR_METRES,
+    "stair": 1.0,
+}  # the metres by which the middle of each may miss
 Scores = Iterator[tuple[str, float]]
 
 
@@ -70,7 +75,7 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
     """Each true room that holds a view is compared with the drawn room of that view. One that is not drawn scores 0."""
     numbers = {view.image.name: at for at, view in enumerate(scene.views)}
     drawn = dict[int, shapely.Polygon]()
-    middles = defaultdict[tuple[str, int], list[complex]](list)  # of doors and of windows, by storey
+    middles = defaultdict[tuple[str, int], list[complex]](list)  # of doors, windows and stairs, by storey
     on_balconies = {
         view.image.name for view in scene.views if truth.balcony_floor(view.pose.centre) is not None
     }
@@ -94,7 +99,7 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
                     drawn.get(true_room or 0, shapely.Polygon()),
                     key=shapely.area,
                 )
-        for kind in ("door", "window"):
+        for kind in KINDS:
             middles[kind, truth.rooms[stands[0]].storey if stands else 0] += [
                 shift + turn * (np.mean(opening["ends"], 0) @ [1, 1j]) for opening in floor[f"{kind}s"]
             ]
@@ -103,20 +108,17 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
         ours, theirs = drawn.get(number, shapely.Polygon()), shapely.Polygon(truth.rooms[number].polygon)
         yield "room IoU", ours.intersection(theirs).area / ours.union(theirs).area
         yield "room area error", abs(ours.area / theirs.area - 1)
-    for kind, storey in itertools.product(
-        ("door", "window"), {truth.rooms[number].storey for number in shot}
-    ):
+    for kind, storey in itertools.product(KINDS, {truth.rooms[number].storey for number in shot}):
         openings = [
-            it
+            it.ends
             for it in truth.openings
             if (it.kind == "window") == (kind == "window")
             and shot & set(it.rooms)
             and truth.rooms[it.rooms[0]].storey == storey
         ]
-        apart = np.abs(
-            np.subtract.outer(middles[kind, storey], [np.mean(it.ends, 0) @ [1, 1j] for it in openings])
-        ).clip(0, 2 * DOOR_METRES)
-        hits = int((apart[linear_sum_assignment(apart)] < DOOR_METRES).sum())
+        true = [np.mean(ends, 0) @ [1, 1j] for ends in (truth.stairs if kind == "stair" else openings)]
+        apart = np.abs(np.subtract.outer(middles[kind, storey], true)).clip(0, 2 * KINDS[kind])
+        hits = int((apart[linear_sum_assignment(apart)] < KINDS[kind]).sum())
         yield from ((f"{kind} F1", float(at < 2 * hits)) for at in range(sum(apart.shape)))
 
 

@@ -141,3 +141,9 @@ def test_a_balcony_whose_view_is_taken_for_its_floor_is_cut_short_and_is_outdoor
     (balcony,) = outdoor_spaces([view], 1, hall := true_rooms(1))
     assert is_open_air(seen, None) and balcony.is_outdoors and 1 < balcony.polygon.area < 7
     assert not balcony.polygon.intersects(hall[0].polygon)
+
+
+def test_a_label_shrinks_to_clear_a_door_s_swing_but_keeps_its_facts():
+    room, swing = shapely.box(0, 0, 30, 16), shapely.box(0, 0, 14, 16)
+    texts, box = fitted_label(room, "Bedroom", ["6.0 m²"], 15 + 8j, 3.8, swing, ("#000", "#000"))
+    assert not box.intersects(swing) and [text.text for text in texts] == ["Bedroom", "6.0 m²"]

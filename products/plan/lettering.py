@@ -45,13 +45,17 @@ def fitted_label(
     """The texts and their box, clear of the obstacles if they can be. None if the name alone does not fit.
 
     Where room is short, the text shrinks, turns upward, and then loses its facts from the first on.
+    To clear an obstacle, it only shrinks.
     """
     left, top, right, bottom = outline.bounds
     x, y = (part.ravel() for part in np.meshgrid(np.linspace(left, right, 25), np.linspace(top, bottom, 25)))
     places = (x + 1j * y)[shapely.contains_xy(outline, x, y)]
     places = places[np.argsort(np.abs(places - near), kind="stable")]
     shapely.prepare([outline, obstacles])
+    covered, kept = None, None  # the first that fits at all, and its facts and direction
     for rows, count, upward in _layouts(name, facts, largest):
+        if covered and (len(rows) - count, upward) != kept:
+            break
         width, height = (
             max((text_width(*row) for row in rows), default=0),
             LEADING * sum(size for _, size in rows),
@@ -70,5 +74,7 @@ def fitted_label(
         for number, (line, size) in enumerate(rows):
             at += down * LEADING * size
             texts.append(Text(at - down * 0.3 * size, line, size, colours[number >= count], upward=upward))
-        return texts, boxes[best]
-    return None
+        if not obstacles.intersects(boxes[best]):
+            return texts, boxes[best]
+        covered, kept = covered or (texts, boxes[best]), (len(rows) - count, upward)
+    return covered
