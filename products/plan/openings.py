@@ -14,8 +14,12 @@ from sccm.products.plan.model import Door, Room, point_of, walls_of
 from sccm.products.plan.outlines import PlacedLayout
 
 NARROWEST, USUAL_WIDTH = 0.33, 0.55  # of a door, in camera heights
+NARROWEST_WINDOW = 0.2
 SEAT_REACH = 0.3  # from an opening to a wall that it may be in
-SHUT_ODDS = 3.0  # the network misses many shut doors, so their chance is raised
+SHUT_ODDS, WINDOW_ODDS = (
+    3.0,
+    3.0,
+)  # the network misses many shut doors and windows, so their chances are raised
 DENIED = 0.03  # the chance of a door, under which a view from behind denies it
 CLEAR_OUTSIDE = 1.0  # behind a window, where no room may be
 KNEE, SEEN_THROUGH = (0.12, 0.33), 1.08  # heights; and the depth there, as a share of the wall's
@@ -26,7 +30,7 @@ LEAST_CHANCE = 0.65  # summed over the views that see it
 
 
 def _on_wall(
-    room: Room, ends: np.ndarray, normal: complex, eye: complex
+    room: Room, ends: np.ndarray, normal: complex, eye: complex, narrowest: float = NARROWEST
 ) -> tuple[tuple[complex, complex], complex] | None:
     """On the nearest wall that faces the same way, along the rays from the eye."""
     along, normals = walls_of(room.corners)
@@ -42,7 +46,7 @@ def _on_wall(
     reach = (-start.real / seen.real.clip(1e-3)).clip(0.85, 1.15)
     low, high = np.sort((start + reach * seen).imag).clip(0, abs(along[wall]))
     first, last = room.corners[wall] + 1j * normals[wall] * np.array([low, high])
-    return ((complex(first), complex(last)), complex(normals[wall])) if high - low > NARROWEST else None
+    return ((complex(first), complex(last)), complex(normals[wall])) if high - low > narrowest else None
 
 
 def _room_behind(rooms: list[Room], door: Door) -> int | None:
@@ -135,12 +139,13 @@ def seen_openings(
     doors, windows = list[tuple[float, float, Door]](), list[tuple[float, float, Door]]()
     for number, room in enumerate(rooms):
         for view in (views[view] for view in room.views if not room.is_outdoors):
-            chances = view.layout.kinds * np.where(np.equal(layout.KINDS, layout.SHUT_DOOR), SHUT_ODDS, 1)
+            odds = {layout.SHUT_DOOR: SHUT_ODDS, layout.WINDOW: WINDOW_ODDS}
+            chances = view.layout.kinds * [odds.get(kind, 1) for kind in layout.KINDS]
             for opening in view.layout.find_openings(chances / chances.sum(1, keepdims=True)):
                 ends = view.shift + view.turn * np.array(opening.ends)
-                if not (
-                    placed := _on_wall(room, ends, opening.normal * view.turn / abs(view.turn), view.shift)
-                ):
+                normal = opening.normal * view.turn / abs(view.turn)
+                narrowest = NARROWEST_WINDOW if opening.kind == layout.WINDOW else NARROWEST
+                if not (placed := _on_wall(room, ends, normal, view.shift, narrowest)):
                     continue
                 door = Door((number, None), *placed, "open" if opening.kind == layout.OPENING else "shut")
                 door = replace(door, rooms=(number, _room_behind(rooms, door)))

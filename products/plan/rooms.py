@@ -1,6 +1,7 @@
 """The rooms of one storey: which views share one, and walls that neighbours share without overlapping."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import shapely
@@ -18,6 +19,7 @@ SAME_AXIS_DEGREES = 10.0
 FACING_GAP, IN_LINE = (-0.45, 0.32), 0.13  # between walls that are taken for one
 WALL_ERROR, ROOM_ERROR, SHARED_ERROR = 0.05, 0.08, 0.004
 FARTHEST_PUSH = 1.0
+LEFT_OUT = 0.4  # a view so far outside its room's outline is in another
 MOST_VIEWS = 12  # of one room, to which its outline is fitted
 
 
@@ -142,16 +144,24 @@ def walls_seen(corners: Array, views: list[PlacedLayout]) -> Array:
     )
 
 
-def fit_rooms(views: list[PlacedLayout], axis: complex) -> list[tuple[Array, list[PlacedLayout]]]:
-    """Each room's corners and views."""
-    groups, outlines = group_by_room(views), []
-    for group in groups:
+def _outlined(views: list[PlacedLayout], axis: complex) -> Iterator[tuple[Array, list[PlacedLayout]]]:
+    """One outline that is too large can tie two rooms together. Views that the fit leaves out get rooms of their own."""
+    for group in group_by_room(views):
         own = common_axis(group)
         is_square = np.cos(4 * np.angle(own / axis)) > np.cos(4 * np.radians(SAME_AXIS_DEGREES))
-        outlines.append(
-            fit_outline(
-                group[:: 1 + len(group) // max(MOST_VIEWS, len(group) // 3)], axis if is_square else own
-            )
-        )
-    fitted = without_overlaps(share_walls(list(map(_around_its_views, outlines, groups))), groups)
+        some = group[:: 1 + len(group) // max(MOST_VIEWS, len(group) // 3)]
+        corners = fit_outline(some, axis if is_square else own)
+        left_out = [it for it in group if polygon_of(corners).distance(point_of(it.shift)) > LEFT_OUT]
+        if 0 < len(left_out) < len(group):
+            yield from _outlined([it for it in group if it not in left_out], axis)
+            yield from _outlined(left_out, axis)
+        else:
+            yield _around_its_views(corners, group), group
+
+
+def fit_rooms(views: list[PlacedLayout], axis: complex) -> list[tuple[Array, list[PlacedLayout]]]:
+    """Each room's corners and views."""
+    found = list(_outlined(views, axis))
+    groups = [group for _, group in found]
+    fitted = without_overlaps(share_walls([corners for corners, _ in found]), groups)
     return [(corners, group) for corners, group in zip(fitted, groups, strict=True) if corners is not None]

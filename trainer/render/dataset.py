@@ -73,7 +73,8 @@ def stage_with_plan(recipe: Recipe, split: str, index: int) -> tuple[Tracer, lis
     while True:
         scene = Scene(rng, _library(recipe.assets))
         if recipe.kind in ("home", "detailed_home"):
-            if home := shoot_home(scene, recipe.kind == "detailed_home"):
+            # A house is more often too cramped to shoot than a flat is, so each try keeps to its storeys.
+            if home := shoot_home(scene, recipe.kind == "detailed_home", index % 2):
                 return home
             continue
         if recipe.walk and recipe.kind == "any":

@@ -175,12 +175,12 @@ def _links(building: Building, stands: list[Stand]) -> Array:
 
 
 def shoot_home(
-    scene: Scene, is_detailed: bool = False
+    scene: Scene, is_detailed: bool = False, two_storey_share: float = DETAILED_TWO_STOREY_SHARE
 ) -> tuple[RadiosityTracer, list[Pose], FloorPlan] | None:
     """The views are in the order of a walk through the home. None for a home too cramped to shoot."""
     rng = scene.rng
     if is_detailed:
-        building = details.with_balcony_and_glazed_doors(rng, draw_building(rng, DETAILED_TWO_STOREY_SHARE))
+        building = details.with_balcony_and_glazed_doors(rng, draw_building(rng, two_storey_share))
     else:
         building = draw_building(rng)
     tracer = _build(scene, building, is_detailed)
