@@ -13,15 +13,16 @@ MODEL_FLAG := $(if $(MODEL),--model "$(MODEL)")
 DECLARED := pyproject.toml lite/setup.py $(wildcard requirements/*.txt)
 # OpenVINO is used only on x86 processors.
 FAST_CPU := $(if $(filter x86_64,$(shell uname -m)),[openvino])
-# The shipped model and any export run without torch. Another checkpoint needs it, and so does an fp16 ONNX file.
-FOR_MODEL := .venv/$(if $(filter-out %.onnx %.engine,$(lastword $(MODEL))),.whole,.base)
-FOR_ONNX := $(if $(filter fp32,$(PRECISION)),$(FOR_MODEL),.venv/.whole)
+# The shipped models and any export run without torch. Another checkpoint needs it, and so does an fp16 ONNX file.
+FOR_MEDIUM := $(if $(filter medium,$(MODEL)),.venv/.medium)
+FOR_MODEL := .venv/$(if $(filter-out compact medium %.onnx %.engine,$(lastword $(MODEL))),.whole,.base) $(FOR_MEDIUM)
+FOR_ONNX := $(if $(filter fp32,$(PRECISION)),$(FOR_MODEL),.venv/.whole $(FOR_MEDIUM))
 HAS_GPU ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo yes)
 # The data-centre edition of TensorRT needs a GPU to build. That for RTX does not.
 EDITION ?= $(if $(HAS_GPU),datacentre,rtx)
 # pycolmap has no wheel for Linux on Arm, so there the images are emulated.
 DOCKER_BUILD := docker build --platform linux/amd64
-STAMPS := $(addprefix .venv/.,base whole train paper bench dev)
+STAMPS := $(addprefix .venv/.,base medium whole train paper bench dev)
 PARTS := backends base benchmarks export geometry model products runtime samples server sfm trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.
 unexport PYTHONDONTWRITEBYTECODE
@@ -73,7 +74,7 @@ train: .venv/.paper
 weights: assets
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh scripts/train-shipped.sh $(ARGS)
 
-ready: .venv/.whole
+ready: .venv/.whole .venv/.medium
 	$(SCCM) export ready
 
 ablation: .venv/.train
@@ -91,7 +92,7 @@ export-onnx: $(FOR_ONNX)
 export-trt: $(FOR_MODEL) .venv/$(if $(filter rtx,$(EDITION)),.rtx,.gpu)
 	@$(SCCM) export trt --edition $(EDITION) $(MODEL_FLAG) --precision $(PRECISION) -o exports/sccm.engine
 
-bench: .venv/.bench
+bench: .venv/.bench $(FOR_MEDIUM)
 	$(SCCM) bench speed $(MODEL_FLAG) $(ARGS)
 	$(SCCM) bench priors
 
@@ -109,6 +110,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.base: WHAT := ./lite$(FAST_CPU)
+.venv/.medium: WHAT := ./lite[medium]
 .venv/.whole: WHAT := .$(FAST_CPU)
 .venv/.train: WHAT := .[train]
 .venv/.paper: WHAT := .[train,paper]

@@ -52,9 +52,9 @@ class OpenVINOBackend:
     name = "openvino"
 
     def __init__(self, export: Export, threads: int | None = None, only_bf16: bool = False) -> None:
-        if (export.spec.preset, export.precision) != ("compact", "fp32"):
+        if export.spec.preset == "paper" or export.precision != "fp32":
             raise UnavailableError(
-                "The openvino backend runs fp32 exports of the compact preset only. Use cpu."
+                "The openvino backend runs fp32 exports of the compact and medium presets only. Use cpu."
             )
         self._openvino = _import_openvino()
         self._core = self._openvino.Core()

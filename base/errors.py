@@ -51,7 +51,7 @@ TORCH_MODULES = ("torch", "onnx", "onnxscript", "safetensors", "yaml")
 GET_TORCH = (
     "Install the whole project: pip install . in its folder, or its git URL without #subdirectory=lite."
 )
-LITE_EXTRAS = ("openvino", "ray", "telemetry")
+LITE_EXTRAS = ("medium", "openvino", "ray", "telemetry")
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -19,6 +19,7 @@ HOLD_DEGREES = 1.5  # a tile's start is moved onto its epipolar line if it is ab
 CYCLE_DEGREES = 5.0  # a coarse match whose way back misses by this much loses half its certainty
 # For each graph that slides patches, the most rows of the grey pictures that it takes, in rising size.
 PATCH_ROWS = {"patches1": (1200,), "patches2": (1024, 2048)}
+PROPOSING = ("embed", "propose")  # the graphs that the medium preset adds
 PATCH_POINTS, LINE_POINTS = 1600, 500  # in one call
 BATCH, PAIR = "N", "pair"  # the free first axis of every tensor; the graph that is a whole matcher
 
@@ -30,6 +31,8 @@ _TENSORS = {
     "align": ("a laid_over prior guide", "flow certainty"),
     "layout": ("image", "log_depth columns"),
     "describe": ("strip", "descriptors"),
+    "embed": ("image", "feature"),
+    "propose": ("a b", "there_rays there_certainty back_rays back_certainty camera_rays baseline trust"),
     "view": ("picture lens", "shown feature*"),
     "coarse": ("a b a* b* epipole", f"there_rays there_certainty back_rays back_certainty {_WARP}"),
     "refine": ("a b start_rays start_certainty", _WARP),
@@ -61,6 +64,7 @@ class ModelSpec:
     layout_rows: int = 0  # of the layout graph's input; 0 for a model without the graphs for single panoramas
     resampling: bool = False  # there are graphs that do their own resampling, as from export format 4 on
     fitted: Fitted = field(default_factory=dict, repr=False, hash=False)
+    proposes: bool = False  # the first pass is the medium preset's
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "ModelSpec":
@@ -81,7 +85,7 @@ class ModelSpec:
                 "lines",
                 "points",
             ]
-        return names + list(PATCH_ROWS) * self.resampling
+        return names + list(PATCH_ROWS) * self.resampling + list(PROPOSING) * self.proposes
 
     @functools.cached_property
     def models(self) -> dict[str, ConfidenceModel]:
@@ -111,7 +115,7 @@ class ModelSpec:
     def largest_batch(self, graph: str) -> int:
         """What an engine is built for. The paper's model fills a GPU with one pair, and early exports take no more."""
         is_single = not self.resampling or (not self.guided and has_weights(graph))
-        return 1 if is_single else 4 if graph == PAIR else 8
+        return 1 if is_single else 4 if graph in (PAIR, *PROPOSING) else 8
 
     @property
     def picture_rows(self) -> int:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from sccm.model.chart import constant
+from sccm.model.coarse import CoarseStage
 from sccm.model.interface import Network
 
 
@@ -23,10 +24,10 @@ def bake(network: Network) -> Network:
     """A copy, sharing its weights, in which TPB is one N x N table and each side's LAC one vector."""
     shared = {id(tensor): tensor for tensor in (*network.parameters(), *network.buffers())}
     baked = copy.deepcopy(network, shared).eval()
-    coarse = baked.coarse
-    if coarse.tpb is not None:
-        coarse.tpb = Baked(coarse.tpb)
-    for gate in (coarse.gate_a, coarse.gate_b):
-        if gate.lac is not None:
-            gate.lac = Baked(gate.lac)
+    for coarse in [module for module in baked.modules() if isinstance(module, CoarseStage)]:
+        if coarse.tpb is not None:
+            coarse.tpb = Baked(coarse.tpb)
+        for gate in (coarse.gate_a, coarse.gate_b):
+            if gate.lac is not None:
+                gate.lac = Baked(gate.lac)
     return baked

@@ -86,6 +86,8 @@ def record(reference: Backend, graphs: Collection[str] | None = None) -> list[Ca
         stages.search_points(recorder, (a.kept_line_grey, b.kept_line_grey), matches, motion)
     for graph in (name for name in PATCH_ROWS if name in wanted):
         stages.slide_patches(recorder, graph, (a.canvases(graph), b.canvases(graph)), warp, matches)
+    if "embed" in wanted or "propose" in wanted:
+        stages.propose(recorder, *stages.embed(recorder, [a.panorama.pixels, b.panorama.pixels]))
     if "layout" in wanted:
         picture = a.panorama.pixels
         recorder.run("layout", {"image": resize(picture, spec.layout_rows)[None]})

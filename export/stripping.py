@@ -5,7 +5,7 @@ import hashlib
 import json
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,13 @@ from safetensors.numpy import load_file
 
 from sccm.base.errors import ModelError
 from sccm.base.files import atomic, sha256, stamp
+from sccm.base.spec import PAIR, PROPOSING
 from sccm.export import ready
 from sccm.export.onnx import export_network
 from sccm.geometry.sphere import Array
 from sccm.model.checkpoint import Checkpoint, load
 from sccm.model.compact.efficientnet import EfficientNet
-from sccm.model.shipped import READY, SHIPPED, encoder_path
+from sccm.model.shipped import MEDIUM, READY, SHIPPED, encoder_path
 
 LEAST_VALUES = 8  # fewer could be found by chance, and stay in the graph
 
@@ -29,9 +30,9 @@ def _place(values: Array, file: bytes) -> dict[str, Any]:
     return {"at": at, "dtype": values.dtype.str, "shape": values.shape, "strides": values.strides}
 
 
-def _candidates(checkpoint: bytes, encoder: bytes) -> Iterator[tuple[bytes, ready.Hole]]:
+def _candidates(files: list[Path], checkpoint: bytes, encoder: bytes) -> Iterator[tuple[bytes, ready.Hole]]:
     """Each weight as the exporter may have written it, and where it comes from."""
-    for values in load_file(SHIPPED).values():
+    for values in (values for path in files for values in load_file(path).values()):
         for transposed in (False, True)[: 1 + (values.ndim == 2)] if values.size >= LEAST_VALUES else ():
             hole = {"trained": _place(values, checkpoint), "transposed": transposed}
             yield ready.weights_of(hole, checkpoint, encoder).tobytes(), hole
@@ -52,17 +53,32 @@ def _found(written: bytes, graph: bytearray) -> Iterator[int]:
         at = graph.find(written, at + len(written))
 
 
-def write_ready(path: Path = READY) -> Path:
-    checkpoint, encoder = SHIPPED.read_bytes(), encoder_path().read_bytes()
-    shells = dict[str, bytes]()
+def _check_without_dinov2(hollow: Iterable[bytearray], dinov2: Path) -> None:
+    """It has no convolution to fold a norm into, so each weight must have been written as it is."""
+    samples = [values.ravel()[-LEAST_VALUES:].tobytes() for values in load_file(dinov2).values()]
+    if any(sample in graph for graph in hollow for sample in samples if any(sample)):
+        raise ModelError("The exporter changed a weight of DINOv2, which would then be redistributed.")
+
+
+def write_ready(path: Path = READY, is_medium: bool = False) -> Path:
+    """The medium model's comes second, since it names the compact one's graphs."""
+    files, source = ready.weight_files(is_medium), MEDIUM if is_medium else SHIPPED
+    checkpoint, encoder = b"".join(file.read_bytes() for file in files), encoder_path().read_bytes()
+    shells, own = dict[str, bytes](), (*PROPOSING, PAIR)
     with tempfile.TemporaryDirectory() as folder:
-        export = export_network(
-            load(SHIPPED), Path(folder) / "model.onnx", "fp32", sha256(SHIPPED), shells=shells
+        arguments = load(source), Path(folder) / "model.onnx", "fp32", sha256(source)
+        export = (
+            export_network(*arguments, lambda _: [*own])
+            if is_medium
+            else export_network(*arguments, shells=shells)
         )
-        filled = {name: bytearray(export.graph(name).read_bytes()) for name in export.graph_sha256}
+        filled = {
+            name: bytearray(export.graph(name).read_bytes())
+            for name in (own if is_medium else export.graph_sha256)
+        }
     hollow = {name: graph.copy() for name, graph in filled.items()}
     holes: dict[str, list[ready.Hole]] = {name: [] for name in filled}
-    for written, hole in _candidates(checkpoint, encoder):
+    for written, hole in _candidates(files, checkpoint, encoder):
         places = [
             (name, at) for name, graph in hollow.items() if any(written) for at in _found(written, graph)
         ]
@@ -74,7 +90,7 @@ def write_ready(path: Path = READY) -> Path:
             holes[name].append(hole | {"at": at})
             hollow[name][at : at + len(written)] = bytes(len(written))
             filled[name][at : at + len(written)] = ready.weights_of(hole, checkpoint, encoder).tobytes()
-    notes = Checkpoint.read(SHIPPED).notes
+    notes = Checkpoint.read(source).notes
     index = stamp("ready", ready.VERSION) | {
         "spec": dataclasses.asdict(export.spec),
         "checkpoint_sha256": export.checkpoint_sha256,
@@ -82,8 +98,13 @@ def write_ready(path: Path = READY) -> Path:
         "details": export.details | {"answers_as": notes.get("answers_as", export.checkpoint_sha256)},
         "holes": holes,
     }
-    files = hollow | {f"{ready.SHELLS}/{name}": shell for name, shell in shells.items()}
+    if is_medium:
+        _check_without_dinov2(hollow.values(), files[-1])
+        shared = ready.index_of(READY)
+        index["graph_sha256"] = shared["graph_sha256"] | index["graph_sha256"]
+        index["details"]["ranges"] = export.details["ranges"] | shared["details"]["ranges"]
+    members = hollow | {f"{ready.SHELLS}/{name}": shell for name, shell in shells.items()}
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        for name, content in (files | {ready.INDEX: json.dumps(index).encode()}).items():
+        for name, content in (members | {ready.INDEX: json.dumps(index).encode()}).items():
             archive.writestr(zipfile.ZipInfo(name), bytes(content), zipfile.ZIP_DEFLATED, 9)
     return path

@@ -6,7 +6,7 @@ from pathlib import Path
 from setuptools import setup
 
 ROOT = Path(__file__).resolve().parent.parent
-EXTRAS = ("openvino", "ray", "telemetry")
+EXTRAS = ("medium", "openvino", "ray", "telemetry")
 whole = tomllib.loads((ROOT / "pyproject.toml").read_text())
 project, layout = whole["project"], whole["tool"]["setuptools"]
 lists = [name for name in layout["dynamic"]["dependencies"]["file"] if not name.endswith("export.txt")]

@@ -18,6 +18,7 @@ from sccm.model.compact.aligner import ADDED_IN_FORMAT_2, Aligner
 from sccm.model.config import CompactConfig, ModelConfig, PaperConfig
 from sccm.model.interface import Network
 from sccm.model.presets import build
+from sccm.model.shipped import SHIPPED
 
 VERSION = 4
 _TRAINING = "training/"
@@ -72,7 +73,11 @@ class Checkpoint:
         }
         if header["version"] == 1 and isinstance(config, CompactConfig):
             weights = _silent_additions(config) | weights
-        return Checkpoint(config, weights, header.get("notes", {}), training, header.get("fitted", {}))
+        notes, fitted = header.get("notes", {}), header.get("fitted", {})
+        if notes.pop("extends", None):  # the shipped medium model, which shares the compact one's parts
+            base = Checkpoint.read(SHIPPED)
+            weights, fitted = base.weights | weights, base.fitted | fitted
+        return Checkpoint(config, weights, notes, training, fitted)
 
     def fill(self, network: Network) -> None:
         wanted = {name: value.shape for name, value in network.trained_state().items()}

@@ -1,4 +1,4 @@
-"""The coarse stage that both presets share: SPA blocks, AAC gates and the dual-softmax."""
+"""The coarse stage that all presets share: SPA blocks, AAC gates and the dual-softmax."""
 
 from typing import NamedTuple
 

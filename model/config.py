@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 
 def displacement_gain(rows: int) -> float:
@@ -64,6 +64,27 @@ class CompactConfig(Section):
     layout: LayoutConfig | None = None
 
 
+class MediumCoarseConfig(CoarseConfig):
+    width: PositiveInt = 384
+    heads: PositiveInt = 6
+    mlp_ratio: PositiveInt = 3
+    cross: Literal["joint", "other"] = "other"
+
+
+class ProposerConfig(Section):
+    rows: Annotated[int, Field(gt=0, multiple_of=14)] = 448
+    coarse: MediumCoarseConfig = MediumCoarseConfig()
+    heads: PositiveInt = 4  # of the blocks after the coarse stage, each as wide as one of that stage
+    dinov2: str = "facebook/dinov2-small"  # a hub name or a local folder
+    dinov2_width: Annotated[int, Field(gt=0, multiple_of=64)] = 384
+    taps: Annotated[tuple[NonNegativeInt, ...], Field(min_length=1)] = (2, 5, 8, 11)  # of its layers
+
+
+class MediumConfig(CompactConfig):
+    preset: Literal["medium"] = "medium"  # type: ignore[assignment]
+    proposer: ProposerConfig = ProposerConfig()
+
+
 class PaperConfig(Section):
     preset: Literal["paper"] = "paper"
     rows: Annotated[int, Field(gt=0, multiple_of=56)] = 448
@@ -82,4 +103,4 @@ class PaperConfig(Section):
     )
 
 
-ModelConfig = Annotated[CompactConfig | PaperConfig, Field(discriminator="preset")]
+ModelConfig = Annotated[CompactConfig | MediumConfig | PaperConfig, Field(discriminator="preset")]

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from sccm.base.spec import (
     ALIGN_MARGIN,
     PAIR,
+    PROPOSING,
     SHARP_START_STRIDE,
     START_STRIDE,
     ModelSpec,
@@ -18,10 +19,12 @@ from sccm.base.spec import (
     kind_of,
 )
 from sccm.geometry.sphere import Array
+from sccm.model.chart import sides
 from sccm.model.compact.aligner import Aligner, Canvas
 from sccm.model.compact.network import CompactNetwork
-from sccm.model.config import CompactConfig
+from sccm.model.config import CompactConfig, MediumConfig
 from sccm.model.interface import Network
+from sccm.model.medium.proposer import Proposer
 from sccm.model.shipped import shipped_fitted
 from sccm.model.stages.aligning import TileAlignment, WholeAlignment
 from sccm.model.stages.coarse import EncodeThroughLens, MatchAndAlign
@@ -88,6 +91,28 @@ class _Describe(nn.Module):
         return (self.network.describe_strip(strip.float()),)
 
 
+class _Embed(nn.Module):
+    def __init__(self, proposer: Proposer) -> None:
+        super().__init__()
+        self.proposer = proposer
+
+    def forward(self, image: Tensor) -> tuple[Tensor]:
+        return (self.proposer.embed(image.float()).float(),)
+
+
+class _Propose(nn.Module):
+    def __init__(self, proposer: Proposer) -> None:
+        super().__init__()
+        self.proposer = proposer
+
+    def forward(self, a: Tensor, b: Tensor) -> tuple[Tensor, ...]:
+        found, grid = self.proposer(torch.cat([a, b])), (self.proposer.rows, -1)
+        rays, certainty = (sides(part.unflatten(1, grid)) for part in (found.warp, found.certainty.sigmoid()))
+        baseline = (torch.add(*sides(found.log_baseline)) / 2).exp()
+        cameras = torch.stack(sides(found.direction), 1)
+        return rays[0], certainty[0], rays[1], certainty[1], cameras, baseline[:, None], found.trust[:, None]
+
+
 def spec_of(network: Network) -> ModelSpec:
     config, compact = network.config, isinstance(network.config, CompactConfig)
     align_rows = (config.rows, 2 * config.rows) if compact else ()
@@ -103,14 +128,21 @@ def spec_of(network: Network) -> ModelSpec:
         layout_rows,
         True,
         parts,
+        isinstance(config, MediumConfig),
     )
 
 
 def parts_of(spec: ModelSpec, graph: str) -> list[str]:
     """The graphs that it is made of."""
     kind, rows = kind_of(graph), spec.rows
+    guided = [
+        "encode",
+        "coarse",
+        f"refine{spec.picture_rows}",
+        *[*PROPOSING, f"refine{rows}"] * spec.proposes,
+    ]
     return {
-        PAIR: ["encode", "coarse", f"refine{spec.picture_rows}"] if spec.align_rows else ["encode", "match"],
+        PAIR: guided if spec.align_rows else ["encode", "match"],
         "refine": [graph.replace("refine", "align")],
         "view": ["encode"],
         "coarse": ["match", f"refine{rows}"],
@@ -129,6 +161,8 @@ def module_of(network: Any, graph: str, parts: Mapping[str, nn.Module]) -> nn.Mo
         "align": lambda: _Align(network.aligner, rows),
         "layout": lambda: _Layout(network),
         "describe": lambda: _Describe(network),
+        "embed": lambda: _Embed(network.proposer),
+        "propose": lambda: _Propose(network.proposer),
         "refine": lambda align: WholeAlignment(align, rows, stride),
         "view": lambda encode: EncodeThroughLens(encode, rows),
         "coarse": lambda match, refine: MatchAndAlign(match, refine, rows),

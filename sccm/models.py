@@ -15,9 +15,9 @@ from sccm.backends.tensorrt import edition_of
 from sccm.base.errors import GET_TORCH, InputError, ModelError, SccmError, UnavailableError
 from sccm.base.files import read_text, sha256, write_bytes
 from sccm.base.progress import say
-from sccm.base.spec import PAIR, Backend, Graphs, ModelSpec, kind_of
+from sccm.base.spec import PAIR, PROPOSING, Backend, Graphs, ModelSpec, kind_of
 from sccm.export import parity, ready
-from sccm.model.shipped import READY, SHIPPED, checkpoint_path
+from sccm.model.shipped import MEDIUM, SHIPPED, checkpoint_path
 
 if TYPE_CHECKING:
     from sccm.model.stages.pair import DenseMatcher
@@ -50,9 +50,9 @@ def _checkpoint(model: ModelPath) -> Path:
 def write_export(
     model: ModelPath, out: Path, precision: str = "fp32", graphs: Graphs | None = None
 ) -> Export:
-    """The ONNX export of a checkpoint, or those of its `graphs`. That of the shipped one, in fp32, needs no torch."""
-    if ready.is_ready(path := _checkpoint(model)) and precision == "fp32":
-        return ready.fill(out, graphs=graphs and graphs(ready.shipped_spec()))
+    """The ONNX export of a checkpoint, or those of its `graphs`. That of a shipped one, in fp32, needs no torch."""
+    if (archive := ready.archive_for(path := _checkpoint(model))) and precision == "fp32":
+        return ready.fill(out, archive, graphs and graphs(ready.shipped_spec(archive)))
     try:
         from sccm.export.onnx import export_onnx
     except ImportError as error:
@@ -68,7 +68,7 @@ def served(spec: ModelSpec) -> list[str]:
 
 
 def for_one_pass(spec: ModelSpec) -> list[str]:
-    return [name for name in spec.graphs if kind_of(name) in ("encode", "match", "refine")]
+    return [name for name in spec.graphs if kind_of(name) in ("encode", "match", "refine", *PROPOSING)]
 
 
 def for_the_pair(_: ModelSpec) -> list[str]:
@@ -81,8 +81,8 @@ def as_export(model: ModelPath, precision: str = "fp32", graphs: Graphs = served
         return Export.read(Path(model))
     path = _checkpoint(model)
     made_by = (
-        sha256(READY)
-        if ready.is_ready(path) and precision == "fp32"
+        sha256(archive)
+        if (archive := ready.archive_for(path)) and precision == "fp32"
         else _source_digest() + os.environ.get("SCCM_DINOV2", "")
     )
     return bakes.cached(
@@ -118,7 +118,7 @@ def as_onnx(model: ModelPath) -> Export:
         return export
     beside, wanted = export.path.with_suffix(ONNX), export.details.get("onnx_sha256")
     places = [beside, export.path.parent / export.details.get("onnx", beside.name)]
-    for place in [*places, *[None] * (export.checkpoint_sha256 == sha256(SHIPPED))]:
+    for place in [*places, *(it for it in (SHIPPED, MEDIUM) if export.checkpoint_sha256 == sha256(it))]:
         with contextlib.suppress(ModelError):
             if wanted and (found := as_export(place)).graph_sha256.items() >= {
                 it for it in wanted.items() if it[0] != PAIR

@@ -38,8 +38,9 @@ FOR_TRACKS = Effort(
     tiles_for_rest=0,
     tiles_magnified=0,
     least_score=0.2,
+    proposal=False,
 )
-THOROUGH = Effort(least_score=0.2)
+THOROUGH = Effort(least_score=0.2, proposal=False)
 PackedFeatures = tuple[str, bytes]  # a key and what it stands for
 # The arguments of `PairMatcher.match`.
 Job = tuple[PackedFeatures, PackedFeatures] | tuple[PackedFeatures, PackedFeatures, bool]

@@ -20,6 +20,7 @@ from sccm.sfm.layouts import RoomViews
 from sccm.sfm.links import Link
 from sccm.sfm.pair_cache import MATCHER_VERSION
 from sccm.sfm.pairs import Pairs, sequential
+from sccm.sfm.proposed_steps import propose_on_pairs
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.registration import Registration
 from sccm.sfm.retrieval import descriptors_of, most_alike
@@ -172,9 +173,12 @@ def find_candidates(
         labels = [label.get(view, len(parts)) for view in range(len(images.files))]
         allowed = choose_room_pairs(images, labels, {view for view in layouts if layouts[view].is_indoors})
     pairs = {pair for pair in allowed - forbidden if between(*pair) not in disputed} | hints.keys()
-    voted = vote_on_pairs(
-        images, layouts, {pair for pair in pairs if len(between(*pair)) == 2}, hints, backend, pool
-    )
+    pairs = {pair for pair in pairs if len(between(*pair)) == 2}
+    voted = vote_on_pairs(images, layouts, pairs, hints, backend, pool)
+    if backend.spec.proposes:
+        unlinked = sorted(pairs - hints.keys())
+        steps = propose_on_pairs(images, layouts, unlinked, backend, pool)
+        voted += [Candidate(a, b, step) for (a, b), step in zip(unlinked, steps, strict=True)]
     matched = (
         sized_by_layouts(edge, layouts) for edge in crossing if between(edge.a, edge.b) not in disputed
     )

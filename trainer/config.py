@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 
 from sccm.base.errors import InputError
 from sccm.base.files import read_text
-from sccm.model.config import CompactConfig, LayoutConfig, ModelConfig, PaperConfig, Section
+from sccm.model.config import CompactConfig, LayoutConfig, MediumConfig, ModelConfig, PaperConfig, Section
 
 BUNDLED = Path(__file__).parent / "configs"
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -74,8 +74,8 @@ class TrainConfig(Section):
     out: Path = Path("runs/compact")
     model: ModelConfig = CompactConfig()
     init: str | None = None  # a checkpoint to start from, or "shipped"
-    # Compact only: the other parts keep their weights. "all" is the matcher and the aligner.
-    part: Literal["all", "matcher", "aligner", "layout"] = "all"
+    # Not for the paper preset: the other parts keep their weights. "all" is the matcher and the aligner.
+    part: Literal["all", "matcher", "aligner", "layout", "proposer"] = "all"
     data: DataConfig = DataConfig()
     augment: AugmentConfig = AugmentConfig()
     optimiser: OptimiserConfig = OptimiserConfig()
@@ -144,12 +144,12 @@ def flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 def _explain(error: ValidationError) -> str:
     known = [
         key
-        for model in (CompactConfig(layout=LayoutConfig()), PaperConfig())
+        for model in (MediumConfig(layout=LayoutConfig()), PaperConfig())
         for key, _ in flattened(TrainConfig(model=model).model_dump())
     ]
     lines = []
     for problem in error.errors():
-        key = ".".join(str(part) for part in problem["loc"] if part not in ("compact", "paper"))
+        key = ".".join(str(part) for part in problem["loc"] if part not in ("compact", "medium", "paper"))
         if problem["type"] == "extra_forbidden":
             close = difflib.get_close_matches(key, known, 1)
             lines.append(f"{key} is not a setting" + (f" (did you mean {close[0]}?)" if close else ""))
@@ -165,7 +165,9 @@ def load_config(name: str = "compact", overrides: Iterable[str] = ()) -> TrainCo
         key, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"The override '{override}' must look like key=value.")
-        is_path = key in ("out", "data.folder", "model.dinov2") or (key == "init" and text != "null")
+        is_path = key in ("out", "data.folder", "model.dinov2", "model.proposer.dinov2") or (
+            key == "init" and text != "null"
+        )
         value: Any = text if is_path else _parse(text, override)
         for part in reversed(key.split(".")):
             value = {part: value}

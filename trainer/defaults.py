@@ -15,7 +15,7 @@ from sccm.trainer.config import TrainConfig
 S = TypeVar("S", bound=Section)
 GB = 2**30
 # Generous bounds on what a step holds for each pair, at the preset's usual height.
-PAIR_BYTES = {"compact": (0.6 * GB, 256), "paper": (21 * GB, 448)}
+PAIR_BYTES = {"compact": (0.6 * GB, 256), "medium": (1.5 * GB, 256), "paper": (21 * GB, 448)}
 MOST_BATCH, MOST_WORKERS, MORE_SCENES = 64, 8, 2000
 
 

@@ -34,7 +34,9 @@ from sccm.trainer.view_store import ViewStore, views_in
 
 LAST, BEST = "last.safetensors", "best.safetensors"
 LOG_EVERY = 20
-NOT_WEIGHTS = ("dinov2", "inference_displacement_gain")  # settings that a resumed run may change
+# Settings that a resumed run may change.
+NOT_WEIGHTS = ("dinov2", "proposer.dinov2", "inference_displacement_gain")
+ADDED_PARTS = (*SINGLE_VIEW_PARTS, "proposer")  # a run may start from a checkpoint that lacks them
 
 
 @dataclasses.dataclass
@@ -53,10 +55,11 @@ class Position:
 
 def _freeze_all_but(network: Network, part: str) -> None:
     for name, parameter in network.trained_parameters().items():
-        owner = prefix if (prefix := name.partition(".")[0]) in ("aligner", *SINGLE_VIEW_PARTS) else "matcher"
-        parameter.requires_grad = part == owner or (part == "all" and owner not in SINGLE_VIEW_PARTS)
+        owner = prefix if (prefix := name.partition(".")[0]) in ("aligner", *ADDED_PARTS) else "matcher"
+        parameter.requires_grad = part == owner or (part == "all" and owner not in ADDED_PARTS)
     if not network.trained_parameters():
-        remedy = "Set model.layout={}." if network.config.preset == "compact" else "Set part=all."
+        can_have = part == "layout" and network.config.preset != "paper"
+        remedy = "Set model.layout={}." if can_have else "Set part=all."
         raise InputError(f"This {network.config.preset} model has no {part}. {remedy}")
 
 
@@ -147,9 +150,7 @@ class Run:
         elif self.config.init:
             start = Checkpoint.read(checkpoint_path(self.config.init))
             state = self.network.trained_state()
-            fresh = {
-                name: value for name, value in state.items() if name.partition(".")[0] in SINGLE_VIEW_PARTS
-            }
+            fresh = {name: value for name, value in state.items() if name.partition(".")[0] in ADDED_PARTS}
             dataclasses.replace(start, weights=fresh | start.weights).fill(self.network)
 
     def _say(self, message: str) -> None:

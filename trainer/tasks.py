@@ -12,10 +12,12 @@ from sccm.geometry.sphere import Array
 from sccm.model.compact.network import CompactNetwork
 from sccm.model.graphs import EagerBackend
 from sccm.model.interface import Network
+from sccm.model.medium.network import MediumNetwork
 from sccm.trainer import validation
 from sccm.trainer.batches import Examples
 from sccm.trainer.config import TrainConfig
 from sccm.trainer.objectives import layout, objective_for
+from sccm.trainer.objectives.medium import ProposerObjective
 from sccm.trainer.pairs import PairExamples
 from sccm.trainer.scenes import PosedScene, choose_pairs
 from sccm.trainer.whitening import whiten_descriptors
@@ -65,7 +67,11 @@ def task_for(
         if not network.descriptor.weight.any():
             whiten_descriptors(network, views, count)
         return Task(walls, views, check, layout.SCORES, layout.SCORES[1])
-    objective = objective_for(network, config.augment)
+    objective = (
+        ProposerObjective(network, config.augment)
+        if isinstance(network, MediumNetwork) and config.part == "proposer"
+        else objective_for(network, config.augment)
+    )
     pairs = choose_pairs(held_out, config.data.overlap, count)
     return Task(
         objective,

@@ -9,9 +9,11 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sccm.base.errors import InputError
+from sccm.base.spec import START_STRIDE
 from sccm.model import resampling
 from sccm.model.chart import channels_last, sides, wrap
 from sccm.model.resampling import shrunk, unit
+from sccm.model.stages.coarse import checked
 from sccm.model.stages.posing import FitPose
 from sccm.model.stages.tensors import RayMap, picture_maps, warp_maps, warp_tensors
 
@@ -58,10 +60,21 @@ class GuidedPair(Pair):
     def __init__(self, graphs: Mapping[str, nn.Module], rows: int) -> None:
         super().__init__(graphs, rows)
         self.pose, self.pixels, self.cells = FitPose(rows // 4), RayMap(rows // 2), RayMap(rows // 4)
+        self.starts = RayMap(rows // 2 // START_STRIDE)
 
     def _pass(self, a: Tensor, b: Tensor, epipole: Tensor) -> Tensor:
         a, b = channels_last(a), channels_last(b)
         return warp_maps(*self.graphs["coarse"](a, b, *self._features(a, b), epipole)[-2:])
+
+    def _first_pass(self, a: Tensor, b: Tensor) -> Tensor:
+        halves = shrunk(a, 2), shrunk(b, 2)
+        if "propose" not in self.graphs:
+            return self._pass(*halves, torch.zeros_like(a[:, :, 0, 0]))
+        found = self.graphs["propose"](*sides(self.graphs["embed"](channels_last(torch.cat([a, b])))[0]))
+        cells = self.starts().expand(a.shape[0], -1, -1, -1)
+        there = resampling.interpolate(warp_maps(*found[:2]), *resampling.chart_of(cells))
+        start = warp_tensors(checked(there, warp_maps(*found[2:4]), cells))
+        return warp_maps(*self.graphs[f"refine{self.rows // 2}"](*map(channels_last, halves), *start))
 
     def _guided_pass(self, a: Tensor, b: Tensor, rotation: Tensor, translation: Tensor) -> Tensor:
         """B is given A's orientation, and each is magnified towards the other."""
@@ -78,7 +91,7 @@ class GuidedPair(Pair):
 
     def _warp(self, a: Tensor, b: Tensor) -> Tensor:
         maps = picture_maps(a), picture_maps(b)
-        first = self._pass(shrunk(maps[0], 2), shrunk(maps[1], 2), torch.zeros_like(a[:, 0, 0]))
+        first = self._first_pass(*maps)
         rotation, translation = self.pose(first)
         second = self._guided_pass(*maps, rotation, translation)
         at_infinity = resampling.turned(self.cells(), rotation.transpose(1, 2))

@@ -43,6 +43,15 @@ def support_of(warp: Warp, a: View, b: View, motion: Motion | None = None, degre
     return float(np.average(shares.mean(1), weights=row_areas(warp.rows)[cells[0]])) / common
 
 
+@dataclass(frozen=True)
+class Proposal:
+    """What the medium model's heads say of a pair."""
+
+    motion: Motion
+    baseline: float  # in camera heights
+    log_odds: float  # of both directions being within 20 degrees
+
+
 @dataclass(eq=False)
 class CoarsePass:
     """A coarse pass and what is derived from it, in one direction. Its warps are between the shown pictures."""
@@ -55,6 +64,7 @@ class CoarsePass:
     guided: bool
     watch: Stopwatch = field(repr=False)
     alignment: Warp | None = field(default=None, repr=False)  # None until the aligner has run
+    proposal: Proposal | None = None
     _backward: WeightedMatches | None = field(default=None, init=False, repr=False)
 
     def reversed(self) -> "CoarsePass":

@@ -19,6 +19,7 @@ class Effort:
     wide_baseline: bool = False  # vote for a step when the search is in doubt
     line_search: bool = False  # look along the epipolar lines for what the aligner missed
     walls: bool = True  # try the rotations that the walls' vanishing points allow
+    proposal: bool = True  # make the first pass with the medium model, if that is the model
 
 
 FULL = Effort(wide_baseline=True, line_search=True)

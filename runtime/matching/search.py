@@ -15,6 +15,7 @@ from sccm.runtime.matching.coarse_pass import CoarsePass, run_coarse_pass, suppo
 from sccm.runtime.matching.confidence import DOUBTFUL, RIGHT_DEGREES, confidence_in
 from sccm.runtime.matching.effort import FULL, Effort
 from sccm.runtime.matching.evidence import Evidence, worth_of
+from sccm.runtime.matching.proposal import can_propose, proposed_pass
 from sccm.runtime.matching.views import View
 from sccm.runtime.matching.weighted_matches import DISAGREE_DEGREES, WeightedMatches
 from sccm.runtime.options import Quality
@@ -30,6 +31,7 @@ SOME_SUPPORT = 0.01  # with less, a pass in another orientation is noise
 SETTLED = 0.85  # a pose this likely needs no rival
 FAINT_RIVAL = 0.02  # nor does one whose rival has under this share of its support
 WEAK = 0.05  # of the corners
+PROPOSAL_DEGREES = 20  # the medium model is trained to say whether its pose is this near
 ANCHORED_LEAD = 1.15  # a free pose must explain this much more than one whose rotation the walls give
 
 
@@ -127,14 +129,14 @@ class HypothesisSearch:
             self._weighed += zip(poses, evidence, strict=True)
             return motion
 
-    def _follow(self, motion: Motion, least_zoom: float) -> None:
+    def _follow(self, motion: Motion, least_zoom: float, always: bool = False) -> None:
         """Run a pass guided by `motion`, unless it is settled and nothing near is left to find."""
         with self.watch("search"):
             matches = self._matches()
             agree = matches.agreeing(motion) > 0
             zoom = max(least_zoom, zoom_for(motion, matches.rays_a[agree], matches.rays_b[agree]))
         self.followed.append(motion)
-        if (zoom > 1 and self.effort.near_field) or self.confidence < SETTLED:
+        if always or (zoom > 1 and self.effort.near_field) or self.confidence < SETTLED:
             self.passes.append(guided_pass(self.a, self.b, motion, zoom, self.watch))
             if found := self._add_pose([self.passes[-1].align_forward()[0]], [motion.rotation]):
                 self.followed.append(found)
@@ -166,6 +168,18 @@ class HypothesisSearch:
                 return
             self._follow(rival, DOUBTFUL_ZOOM)
 
+    def follow_proposal(self, first: CoarsePass) -> None:
+        """One guided pass, by the pose of the first pass's matches, or by the proposed one if those leave doubt."""
+        assert first.proposal
+        self.passes.append(first)
+        proposed, forward = first.proposal.motion, first.align_forward()[0]
+        motion = self._add_pose([forward, first.align_backward()], [proposed.rotation])
+        if motion is None or (
+            self.confidence < DOUBTFUL and degrees_apart(motion, proposed) > PROPOSAL_DEGREES
+        ):
+            motion = proposed
+        self._follow(motion, DOUBTFUL_ZOOM if forward.weights.sum() < WEAK else 1.0, always=True)
+
     def best(self) -> Hypothesis:
         if not self.poses:
             return replace(hypothesis_of(self.passes[0], None, self.passes), support=0.0)
@@ -192,7 +206,10 @@ def _orientations(a: View, b: View, exhaustive: bool) -> Iterator[tuple[Array | 
 def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True, effort: Effort = FULL) -> Hypothesis:
     """The likeliest pose. Unless `exhaustive`, both are taken to be more or less the right way up."""
     hypotheses = HypothesisSearch(a, b, watch, effort)
-    hypotheses.explore(run_coarse_pass(a, b, (a.level, b.level), watch), effort.rivals)
+    if effort.proposal and can_propose(a, b):
+        hypotheses.follow_proposal(proposed_pass(a, b, watch))
+    else:
+        hypotheses.explore(run_coarse_pass(a, b, (a.level, b.level), watch), effort.rivals)
     best = hypotheses.best()
     for turns in _orientations(a, b, exhaustive):
         if best.support >= ENOUGH_SUPPORT or hypotheses.confidence > DOUBTFUL:

@@ -50,6 +50,18 @@ def match(backend: Backend, a: Features, b: Features, epipole: Array | None = No
     return _warps(run_all(backend, "match", [[*a, *b, *_numbers(epipole) * backend.spec.guided]])[0])
 
 
+def embed(backend: Backend, pictures: Sequence[Array]) -> list[Kept]:
+    """The tokens of upright panoramas."""
+    calls = [[resize(picture, backend.spec.picture_rows)[None]] for picture in pictures]
+    return [tokens for (tokens,) in run_all(backend, "embed", calls)]
+
+
+def propose(backend: Backend, a: Kept, b: Kept) -> tuple[Warp, Warp, Array, float, float]:
+    """From two pictures' tokens: the warp each way, the (2, 3) directions, the baseline and the trust's log odds."""
+    *warps, directions, baseline, trust = (output[0] for output in run_all(backend, "propose", [[a, b]])[0])
+    return Warp(*warps[:2]), Warp(*warps[2:]), directions, float(baseline[0]), float(trust[0])
+
+
 def match_and_align(
     backend: Backend, pictures: tuple[Array, Array], a: Features, b: Features, epipole: Array | None
 ) -> list[Warp]:
@@ -116,7 +128,11 @@ def slide_patches(
 
 def single_pass(backend: Backend, a: Array, b: Array, full_size: bool = True) -> Warp:
     """Every stage once on the pictures as they are, with no search and no guidance."""
-    warp, levels = match(backend, encode(backend, a), encode(backend, b))[0], backend.spec.align_rows
+    levels = backend.spec.align_rows
+    if backend.spec.proposes:
+        warp = propose(backend, *embed(backend, [a, b]))[0]
+    else:
+        warp = match(backend, encode(backend, a), encode(backend, b))[0]
     for rows in levels:
         warp = refine(backend, a, b, warp, rows)
     return warp.resized(levels[-1]) if levels and full_size else warp

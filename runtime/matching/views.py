@@ -29,6 +29,7 @@ class View:
         self.backend, self.panorama = backend, panorama
         self._like: View | None = like and (like._like or like)
         self._shown: dict[bool, Shown] = {}  # by whether the lens is plain
+        self.tokens: Kept = like and like.tokens  # the medium model's, once it has been run
         self._valid: dict[int, Array] = {}
         self._sizes: dict[int, Array] = {}
         self._canvases: dict[str, stages.Canvases] = {}

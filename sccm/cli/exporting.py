@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 from sccm.cli.options import Dinov2, Model
 
@@ -26,11 +26,16 @@ def onnx(
 
 
 @app.command(hidden=True)
-def ready() -> None:
-    """Make the shipped model's ready graphs again, after a change to the network or its weights."""
+def ready(
+    presets: Annotated[list[str] | None, Argument(help="compact or medium. Default: both.")] = None,
+) -> None:
+    """Make the shipped models' ready graphs again, after a change to the network or its weights."""
     from sccm.export.stripping import write_ready
+    from sccm.model.shipped import READY, READY_MEDIUM
 
-    print(f"Wrote {write_ready()}")
+    for preset, path in (("compact", READY), ("medium", READY_MEDIUM)):
+        if preset in (presets or [preset]):
+            print(f"Wrote {write_ready(path, preset == 'medium')}")
 
 
 @app.command()

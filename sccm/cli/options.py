@@ -16,13 +16,14 @@ Dinov2 = Annotated[
     str | None,
     Option(
         callback=_locate_dinov2,
-        help="For a paper checkpoint: DINOv2's folder or hub name, in place of its own.",
+        help="For a medium or paper model: DINOv2's folder or hub name, in place of its own.",
     ),
 ]
 Model = Annotated[
     Path | None,
     Option(
-        envvar="SCCM_MODEL", help="A checkpoint, an .onnx export or an .engine. Default: the shipped model."
+        envvar="SCCM_MODEL",
+        help="compact (the default), medium, a checkpoint, an .onnx export or an .engine.",
     ),
 ]
 BackendName = Annotated[

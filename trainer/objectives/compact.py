@@ -36,7 +36,7 @@ def _in_cells(uv: Tensor, rows: int) -> Tensor:
     return torch.stack([uv[..., 0] * rows, uv[..., 1] * (rows / 2)], -1)
 
 
-def _assignment_loss(log_rows: Tensor, truth: Tensor, rows: int) -> Tensor:
+def assignment_loss(log_rows: Tensor, truth: Tensor, rows: int) -> Tensor:
     """Cross-entropy against the four cells around the true match."""
     cell, four = _in_cells(chart.to_uv(truth[..., :3]) + 1, rows) - 0.5, torch.arange(4, device=truth.device)
     corners = cell.floor()[..., None, :] + torch.stack([four % 2, four // 2], -1)
@@ -69,7 +69,7 @@ class _MatchingLoss(torch.nn.Module):
         cell = math.pi / rows
         gate = functional.binary_cross_entropy_with_logits(stages.gates, truth16[..., 3], reduction="none")
         terms = {
-            "assignment": _assignment_loss(coarse.log_rows, truth16, rows),
+            "assignment": assignment_loss(coarse.log_rows, truth16, rows),
             "gate": 0.3 * weighted_mean(gate, truth16[..., 5] * truth16[..., 6]),
             "borrowed": 0.3 * _warp_loss(coarse.borrowed, truth16, cell / 4),
             "coarse_warp": 0.5 * _warp_loss(coarse.warp, truth16, cell / 4),
