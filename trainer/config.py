@@ -74,8 +74,9 @@ class TrainConfig(Section):
     out: Path = Path("runs/compact")
     model: ModelConfig = CompactConfig()
     init: str | None = None  # a checkpoint to start from, or "shipped"
-    # Not for the paper preset: the other parts keep their weights. "all" is the matcher and the aligner.
-    part: Literal["all", "matcher", "aligner", "layout", "proposer"] = "all"
+    # Not for the paper preset: the other parts keep their weights. "all" is the matcher and the aligner,
+    # and "bias" is the proposer's TPB alone.
+    part: Literal["all", "matcher", "aligner", "layout", "proposer", "bias"] = "all"
     data: DataConfig = DataConfig()
     augment: AugmentConfig = AugmentConfig()
     optimiser: OptimiserConfig = OptimiserConfig()

@@ -57,6 +57,7 @@ def _freeze_all_but(network: Network, part: str) -> None:
     for name, parameter in network.trained_parameters().items():
         owner = prefix if (prefix := name.partition(".")[0]) in ("aligner", *ADDED_PARTS) else "matcher"
         parameter.requires_grad = part == owner or (part == "all" and owner not in ADDED_PARTS)
+        parameter.requires_grad |= part == "bias" and name.startswith("proposer.coarse.tpb.")
     if not network.trained_parameters():
         can_have = part == "layout" and network.config.preset != "paper"
         remedy = "Set model.layout={}." if can_have else "Set part=all."

@@ -69,7 +69,7 @@ def task_for(
         return Task(walls, views, check, layout.SCORES, layout.SCORES[1])
     objective = (
         ProposerObjective(network, config.augment)
-        if isinstance(network, MediumNetwork) and config.part == "proposer"
+        if isinstance(network, MediumNetwork) and config.part in ("proposer", "bias")
         else objective_for(network, config.augment)
     )
     pairs = choose_pairs(held_out, config.data.overlap, count)
