@@ -22,8 +22,8 @@ from sccm.reconstruction import reconstruct
 from sccm.runtime.reading.decoding import opened
 from sccm.runtime.reading.gps import Fix
 from sccm.runtime.reading.panorama import Placement
-from sccm.sfm.alignment import to_degrees, to_metres
-from sccm.sfm.image_files import natural
+from sccm.sfm.adjusting.alignment import to_degrees, to_metres
+from sccm.sfm.reading.image_files import natural
 from sccm.trainer.scenes import PosedScene, View, read_scenes
 
 OFF_METRES = 0.25

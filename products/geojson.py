@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from sccm.base.files import stamp, write_json
-from sccm.sfm.alignment import on_earth
+from sccm.sfm.adjusting.alignment import on_earth
 from sccm.sfm.reconstruction import Reconstruction
 
 GEOJSON = "positions.geojson"

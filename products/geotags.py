@@ -11,9 +11,9 @@ from PIL.ExifTags import IFD, Base
 from sccm.base.files import write_bytes
 from sccm.products.jpeg_tags import with_tags
 from sccm.runtime.reading.decoding import opened
-from sccm.sfm.alignment import on_earth
-from sccm.sfm.image_files import ImageFile
+from sccm.sfm.adjusting.alignment import on_earth
 from sccm.sfm.pipeline import Result
+from sccm.sfm.reading.image_files import ImageFile
 from sccm.sfm.workers import WorkerPool
 
 FOLDER = "geotagged"

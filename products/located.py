@@ -16,7 +16,7 @@ from sccm.products.plan.sheets import draw_small
 from sccm.products.plan.symbols import ACCENT, GREY, INK
 from sccm.runtime.reading.panorama import Panorama
 from sccm.sfm.localisation import Location
-from sccm.sfm.project import Project
+from sccm.sfm.results.project import Project
 
 HEIGHT = 480
 

@@ -14,7 +14,7 @@ from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, resize, to_rays
 from sccm.products.faces import FaceCache, keep_only, stems_of, write_picture
 from sccm.runtime.writing.pointcloud import write_ply
-from sccm.sfm.models import write_model
+from sccm.sfm.adjusting.models import write_model
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.workers import WorkerPool
 

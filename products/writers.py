@@ -18,10 +18,10 @@ from sccm.products.plan.writing import Cloud, make_plan, write_plan
 from sccm.products.tour.site import write_site
 from sccm.runtime.writing.pointcloud import read_ply
 from sccm.sfm.config import ReconstructionOptions
-from sccm.sfm.corrections import Corrections
 from sccm.sfm.pipeline import Result
-from sccm.sfm.project import FILLED
-from sccm.sfm.report import Report
+from sccm.sfm.reading.corrections import Corrections
+from sccm.sfm.results.project import FILLED
+from sccm.sfm.results.report import Report
 from sccm.sfm.workers import WorkerPool
 
 MOST_POINTS = 1_500_000  # of the dense cloud, for a plan or as starting points

@@ -8,6 +8,14 @@ _FOLDERS = {
     "sccm.runtime.reading": "decoding gpano panorama reader",
     "sccm.runtime.matching": "correspondence refining sampling search stages views",
     "sccm.runtime.writing": "pointcloud report result",
+    "sccm.sfm.reading": "corrections duplicates ego_masks features fixes gps_tracks image_files images "
+    "inputs links masks mp4 picture_names plan_edits scripts tour_formats video",
+    "sccm.sfm.pairing": "cluster pair_cache pair_matching pairs retrieval scheduler tasks",
+    "sccm.sfm.registering": "components cycle_consistency edges merges registration shading",
+    "sccm.sfm.adjusting": "alignment bundle_adjustment database drift frames gps_joins gravity groups "
+    "models tracks",
+    "sccm.sfm.rooms": "layouts room_merging room_pairs stair_joins storeys",
+    "sccm.sfm.results": "index outcomes output_folder project report saving",
 }
 _BACKENDS = "cuda onnx_runtime openvino openvino_int8 openvino_rewrites tensorrt"
 _ON_THE_HOST = "guide line_search patches stereo"
@@ -20,36 +28,36 @@ _MODULES = {
     **{f"runtime.backends.{name}": f"backends.{name}" for name in _BACKENDS.split()},
     "runtime.exports": "backends.exports",
     "runtime.parallel": "base.parallel",
-    "geometry.shading": "sfm.shading",
+    "geometry.shading": "sfm.registering.shading",
     "geometry.signals": "base.signals",
     "geometry.static_regions": "runtime.matching.static_regions",
     "geometry.stillness": "runtime.matching.static_regions",
     **{f"geometry.{name}": f"runtime.host.{name}" for name in _ON_THE_HOST.split()},
     "runtime.abreast": "base.parallel",
     "runtime.collection": "sfm",
-    "runtime.collection.adjusting": "sfm.bundle_adjustment",
-    "runtime.collection.catalogue": "sfm.image_files",
-    "runtime.collection.cluster": "sfm.cluster",
-    "runtime.collection.copies": "sfm.duplicates",
+    "runtime.collection.adjusting": "sfm.adjusting.bundle_adjustment",
+    "runtime.collection.catalogue": "sfm.reading.image_files",
+    "runtime.collection.cluster": "sfm.pairing.cluster",
+    "runtime.collection.copies": "sfm.reading.duplicates",
     "runtime.collection.crew": "sfm.workers",
-    "runtime.collection.groups": "sfm.components",
-    "runtime.collection.joins": "sfm.merges",
-    "runtime.collection.linking": "sfm.pair_matching",
-    "runtime.collection.mapping": "sfm.database",
-    "runtime.collection.masks": "sfm.masks",
+    "runtime.collection.groups": "sfm.registering.components",
+    "runtime.collection.joins": "sfm.registering.merges",
+    "runtime.collection.linking": "sfm.pairing.pair_matching",
+    "runtime.collection.mapping": "sfm.adjusting.database",
+    "runtime.collection.masks": "sfm.reading.masks",
     "runtime.collection.outputs": "compat.outputs",
-    "runtime.collection.pairing": "sfm.pairs",
-    "runtime.collection.placing": "sfm.registration",
-    "runtime.collection.records": "sfm.features",
-    "runtime.collection.report": "sfm.report",
-    "runtime.collection.rigs": "sfm.ego_masks",
-    "runtime.collection.shelf": "sfm.images",
-    "runtime.collection.standing": "sfm.cycle_consistency",
+    "runtime.collection.pairing": "sfm.pairing.pairs",
+    "runtime.collection.placing": "sfm.registering.registration",
+    "runtime.collection.records": "sfm.reading.features",
+    "runtime.collection.report": "sfm.results.report",
+    "runtime.collection.rigs": "sfm.reading.ego_masks",
+    "runtime.collection.shelf": "sfm.reading.images",
+    "runtime.collection.standing": "sfm.registering.cycle_consistency",
     "runtime.collection.store": "compat.store",
-    "runtime.collection.surveying": "sfm.scheduler",
-    "runtime.collection.ties": "sfm.edges",
-    "runtime.collection.tracks": "sfm.tracks",
-    "runtime.collection.video": "sfm.video",
+    "runtime.collection.surveying": "sfm.pairing.scheduler",
+    "runtime.collection.ties": "sfm.registering.edges",
+    "runtime.collection.tracks": "sfm.adjusting.tracks",
+    "runtime.collection.video": "sfm.reading.video",
     "runtime.matching.fixed": "runtime.matching.ego_mask",
     "runtime.matching.sightings": "runtime.matching.coarse_pass",
     "runtime.matching.witnesses": "runtime.matching.weighted_matches",
@@ -63,7 +71,7 @@ _MODULES = {
     "runtime.products.site": "sfm.reconstruction",
     "runtime.products.stereo": "products.depth.stereo",
     "runtime.products.tour": "products.tour.site",
-    "runtime.products.world": "sfm.alignment",
+    "runtime.products.world": "sfm.adjusting.alignment",
 }
 MOVED = {f"sccm.{old}": f"sccm.{new}" for old, new in _MODULES.items()} | {
     f"{folder.rpartition('.')[0]}.{name}": f"{folder}.{name}"
@@ -81,14 +89,14 @@ NAMES = {
     "sccm.export.compatibility": "MAX_RANK=sccm.compat.operators: OPERATORS=sccm.compat.operators:",
     "sccm.geometry.nearness": "nearness_of=inverse_depth_of",
     "sccm.geometry.stillness": "Stillness=StaticRegions find_stillness=find_static_regions",
-    "sccm.products.plan.floors": _in("sfm.storeys", "STOREY_APART")
+    "sccm.products.plan.floors": _in("sfm.rooms.storeys", "STOREY_APART")
     + _in("products.plan.names", "default_name")
     + _in("products.plan.reshaping", "CORNER_REACH"),
     "sccm.products.plan.sheets": _in("products.plan.symbols", "FLOOR GLASS WIDEST_LEAF"),
-    "sccm.sfm.corrections": _in("sfm.plan_edits", "Coordinate"),
-    "sccm.sfm.room_merging": _in("compat.names", "STOREY"),
-    "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.report: Worker=sccm.compat.names: "
-    "CONFIDENT=sccm.sfm.outcomes:",
+    "sccm.sfm.reading.corrections": _in("sfm.reading.plan_edits", "Coordinate"),
+    "sccm.sfm.rooms.room_merging": _in("compat.names", "STOREY"),
+    "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.results.report: Worker=sccm.compat.names: "
+    "CONFIDENT=sccm.sfm.results.outcomes:",
     "sccm.runtime.abreast": "is_abreast=is_in_parallel",
     "sccm.backends.openvino": "MIN_SIDE=sccm.backends.openvino_rewrites: "
     "MOST_STREAMS=sccm.base.parallel:MOST_AT_ONCE",
@@ -106,7 +114,7 @@ NAMES = {
     "sccm.runtime.collection.rigs": "Fixtures=EgoMasks find_fixtures=find_ego_masks",
     "sccm.runtime.collection.shelf": "Shelf=ImageSet read_shelf=read_images",
     "sccm.runtime.collection.standing": "MOST_WITNESSES=MOST_COMPARED standings=edge_weights",
-    "sccm.runtime.collection.store": "OUTPUTS=sccm.sfm.output_folder:",
+    "sccm.runtime.collection.store": "OUTPUTS=sccm.sfm.results.output_folder:",
     "sccm.runtime.collection.surveying": "LOOKS_A_VIEW=RETRIES_A_VIEW Survey=PairScheduler",
     "sccm.runtime.collection.ties": "Tie=Edge",
     "sccm.runtime.collection.tracks": "Linked=MatchedPair MOST_A_LINK=MOST_A_PAIR",
@@ -179,7 +187,7 @@ MEMBERS = {
     },
     "sccm.geometry.inverse_depth": {"height_of": "nearness=inverse_depth"},
     "sccm.geometry.warp": {"Warp": _in("compat.matching", "unturned")},
-    "sccm.sfm.shading": {"shading_difference": "nearness=inverse_depth"},
+    "sccm.sfm.registering.shading": {"shading_difference": "nearness=inverse_depth"},
     "sccm.products.depth.cloud": {
         "depth_path": "site=reconstruction",
         "read_inverse_depth": "site=reconstruction",
@@ -215,14 +223,14 @@ MEMBERS = {
         "UnmatchedShares": "betrayed=despite_coarse",
         "draw_matches": "promised=coarse_certainty",
     },
-    "sccm.sfm.alignment": {"by_gps": "site=reconstruction"},
-    "sccm.sfm.bundle_adjustment": {"adjusted_model": "images=features links=geometries"},
-    "sccm.sfm.cluster": {
+    "sccm.sfm.adjusting.alignment": {"by_gps": "site=reconstruction"},
+    "sccm.sfm.adjusting.bundle_adjustment": {"adjusted_model": "images=features links=geometries"},
+    "sccm.sfm.pairing.cluster": {
         "Worker": "link=match",
         "Worker.__init__": "fixtures=ego_masks",
         "match_on_cluster": "fixtures=ego_masks",
     },
-    "sccm.sfm.components": {
+    "sccm.sfm.registering.components": {
         "Component": "ties=edges nearness=inverse_depth hold=add_edge relaxed=averaged_poses "
         "paths_from=sccm.compat.names:paths_from",
         "Component.baseline": "tie=edge",
@@ -230,44 +238,47 @@ MEMBERS = {
         "Component.length_by_depth": "tie=edge",
         "Component.length_by_floor": "tie=edge",
     },
-    "sccm.sfm.cycle_consistency": {"edge_weights": "ties=edges"},
-    "sccm.sfm.database": {"write_database": "images=features links=geometries"},
-    "sccm.sfm.edges": {
+    "sccm.sfm.registering.cycle_consistency": {"edge_weights": "ties=edges"},
+    "sccm.sfm.adjusting.database": {"write_database": "images=features links=geometries"},
+    "sccm.sfm.registering.edges": {
         "Edge": "with_second_look=with_reverse_match nearness=inverse_depth",
         "Edge.of": "link=geometry images=features",
     },
-    "sccm.sfm.features": {"unpack_features": "record=packed", "unpack_panorama": "record=packed"},
-    "sccm.sfm.image_files": {"ImageFile": "key=sccm.compat.migration:key_by_time"},
-    "sccm.sfm.images": {
+    "sccm.sfm.reading.features": {"unpack_features": "record=packed", "unpack_panorama": "record=packed"},
+    "sccm.sfm.reading.image_files": {"ImageFile": "key=sccm.compat.migration:key_by_time"},
+    "sccm.sfm.reading.images": {
         "ImageSet": "entries=files images=features fixtures=ego_masks record=packed store=workspace",
         "read_images": "entries=files crew=pool store=workspace",
     },
-    "sccm.sfm.merges": {
+    "sccm.sfm.registering.merges": {
         "Merge": "host=fixed guest=moving tie=edge backers=inliers",
         "Merge.ends": "tie=edge",
         "Merge.fits": "tie=edge",
         "propose": "host=fixed guest=moving tie=edge",
     },
-    "sccm.sfm.pair_matching": {
+    "sccm.sfm.pairing.pair_matching": {
         "TwoViewGeometry": "landings=transfers nearness=inverse_depth",
         "ViewCache.__init__": "fixtures=ego_masks",
         "PairMatcher": "link=match",
         "PairMatcher.__init__": "fixtures=ego_masks",
     },
-    "sccm.sfm.pairs": {
+    "sccm.sfm.pairing.pairs": {
         "by_gps": "images=features",
         "by_retrieval": "images=features",
         "opening": "images=features",
         "choose": "images=features",
     },
     "sccm.sfm.reconstruction": {"Reconstruction": "shelf=images links=edges"},
-    "sccm.sfm.registration": {"Registration": "groups=components ties=edges", "register": "ties=edges"},
-    "sccm.sfm.retrieval": {"descriptors_of": "images=features"},
-    "sccm.sfm.scheduler": {
+    "sccm.sfm.registering.registration": {
+        "Registration": "groups=components ties=edges",
+        "register": "ties=edges",
+    },
+    "sccm.sfm.pairing.retrieval": {"descriptors_of": "images=features"},
+    "sccm.sfm.pairing.scheduler": {
         "PairScheduler": "looks=attempts ties=edges",
         "PairScheduler.__init__": "images=features link_all=match_all",
     },
-    "sccm.sfm.tracks": {"refine_tracks": "images=features links=geometries"},
+    "sccm.sfm.adjusting.tracks": {"refine_tracks": "images=features links=geometries"},
     "sccm.trainer.augment": {
         "Shot": "mirrored=sccm.compat.training:mirrored rolled=sccm.compat.training:rolled"
     },

@@ -9,8 +9,8 @@ from sccm.compat import migration
 from sccm.matcher import Matcher
 from sccm.products.located import write_comparison
 from sccm.runtime.reading.decoding import Source
-from sccm.sfm import project
 from sccm.sfm.localisation import Localiser, Location
+from sccm.sfm.results import project
 from sccm.sfm.view_graph import ViewGraph
 
 

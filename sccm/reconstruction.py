@@ -21,20 +21,22 @@ from sccm.models import ModelPath, as_onnx, open_model
 from sccm.products.writers import FOLDERS, REUSED, write_products
 from sccm.runtime.pipeline import Options, Quality
 from sccm.runtime.reading.panorama import Partial
-from sccm.sfm import cluster, fixes, pipeline, video
+from sccm.sfm import pipeline
 from sccm.sfm.config import ReconstructionOptions, offset_seconds
-from sccm.sfm.fixes import TrackFixes
-from sccm.sfm.gps_tracks import read_gpx
-from sccm.sfm.images import ImageSet, image_key, read_images
-from sccm.sfm.inputs import Inputs, gather_inputs
-from sccm.sfm.links import Link
-from sccm.sfm.output_folder import OutputFolder
-from sccm.sfm.pair_cache import MATCHER_VERSION, PairCache
-from sccm.sfm.pairs import STRATEGIES
-from sccm.sfm.project import Project
-from sccm.sfm.report import Report
-from sccm.sfm.saving import save_project
-from sccm.sfm.tasks import Tasks
+from sccm.sfm.pairing import cluster
+from sccm.sfm.pairing.pair_cache import MATCHER_VERSION, PairCache
+from sccm.sfm.pairing.pairs import STRATEGIES
+from sccm.sfm.pairing.tasks import Tasks
+from sccm.sfm.reading import fixes, video
+from sccm.sfm.reading.fixes import TrackFixes
+from sccm.sfm.reading.gps_tracks import read_gpx
+from sccm.sfm.reading.images import ImageSet, image_key, read_images
+from sccm.sfm.reading.inputs import Inputs, gather_inputs
+from sccm.sfm.reading.links import Link
+from sccm.sfm.results.output_folder import OutputFolder
+from sccm.sfm.results.project import Project
+from sccm.sfm.results.report import Report
+from sccm.sfm.results.saving import save_project
 from sccm.sfm.workers import Monitor, WorkerPool
 from sccm.sfm.workspace import digest
 

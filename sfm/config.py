@@ -9,7 +9,7 @@ import numpy as np
 
 from sccm.base.errors import InputError
 from sccm.runtime.options import Options
-from sccm.sfm.pairs import STRATEGIES
+from sccm.sfm.pairing.pairs import STRATEGIES
 
 KEYPOINTS, NEIGHBOURS = (100, 20_000), (1, 1000)
 

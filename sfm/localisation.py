@@ -21,11 +21,11 @@ from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.reading.photograph import OTHER_DOWNS, readings, with_focal
 from sccm.runtime.reading.reader import name_of
 from sccm.runtime.timing import Stopwatch
-from sccm.sfm import index, output_folder
 from sccm.sfm.absolute_pose import INLIER_DEGREES, solve_pose
-from sccm.sfm.features import describe_sectors, unpack_panorama
-from sccm.sfm.pair_matching import FOR_TRACKS, MIN_CERTAINTY
-from sccm.sfm.project import Project
+from sccm.sfm.pairing.pair_matching import FOR_TRACKS, MIN_CERTAINTY
+from sccm.sfm.reading.features import describe_sectors, unpack_panorama
+from sccm.sfm.results import index, output_folder
+from sccm.sfm.results.project import Project
 from sccm.sfm.workspace import Workspace
 
 __all__ = ["INLIER_DEGREES", "Localiser", "Location"]

@@ -4,24 +4,25 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sccm.base.spec import Backend
-from sccm.sfm import outcomes, room_pairs
-from sccm.sfm import pairs as pairing
+from sccm.sfm.adjusting.database import write_database
+from sccm.sfm.adjusting.frames import in_final_frames
+from sccm.sfm.adjusting.gps_joins import join_by_gps
+from sccm.sfm.adjusting.groups import adjust_components, joined, with_layouts
+from sccm.sfm.adjusting.tracks import refine_tracks
 from sccm.sfm.config import ReconstructionOptions
-from sccm.sfm.corrections import Corrections
-from sccm.sfm.database import write_database
-from sccm.sfm.frames import in_final_frames
-from sccm.sfm.gps_joins import join_by_gps
-from sccm.sfm.groups import adjust_components, joined, with_layouts
-from sccm.sfm.images import ImageSet
-from sccm.sfm.links import Link
-from sccm.sfm.pair_cache import PairCache
-from sccm.sfm.project import Project
+from sccm.sfm.pairing import pairs as pairing
+from sccm.sfm.pairing.pair_cache import PairCache
+from sccm.sfm.pairing.scheduler import PairScheduler
+from sccm.sfm.reading.corrections import Corrections
+from sccm.sfm.reading.images import ImageSet
+from sccm.sfm.reading.links import Link
 from sccm.sfm.reconstruction import Reconstruction, Scale
-from sccm.sfm.report import Report
-from sccm.sfm.room_merging import Join, RoomMerger
-from sccm.sfm.scheduler import PairScheduler
-from sccm.sfm.stair_joins import Statements
-from sccm.sfm.tracks import refine_tracks
+from sccm.sfm.results import outcomes
+from sccm.sfm.results.project import Project
+from sccm.sfm.results.report import Report
+from sccm.sfm.rooms import room_pairs
+from sccm.sfm.rooms.room_merging import Join, RoomMerger
+from sccm.sfm.rooms.stair_joins import Statements
 from sccm.sfm.view_graph import ViewGraph
 from sccm.sfm.workers import WorkerPool
 

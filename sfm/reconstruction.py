@@ -14,7 +14,7 @@ from sccm.geometry.sphere import Array
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.runtime.reading.panorama import Panorama
 from sccm.runtime.reading.reader import read_panorama
-from sccm.sfm.images import ImageSet
+from sccm.sfm.reading.images import ImageSet
 
 Scale = Literal["none", "camera_height", "known_length", "gps"]
 

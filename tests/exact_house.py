@@ -15,16 +15,16 @@ from sccm.geometry.rigid import Pose
 from sccm.products.plan.model import stored_plan
 from sccm.products.plan.writing import make_plan
 from sccm.runtime.matching.wide_baseline.proposals import Step
-from sccm.sfm.corrections import corrections_of
-from sccm.sfm.frames import in_final_frames
-from sccm.sfm.groups import joined
-from sccm.sfm.models import model_of_poses
+from sccm.sfm.adjusting.frames import in_final_frames
+from sccm.sfm.adjusting.groups import joined
+from sccm.sfm.adjusting.models import model_of_poses
 from sccm.sfm.pipeline import Result
-from sccm.sfm.project import ProjectView
+from sccm.sfm.reading.corrections import corrections_of
 from sccm.sfm.reconstruction import Reconstruction
-from sccm.sfm.room_merging import RoomMerger
-from sccm.sfm.room_pairs import Candidate
-from sccm.sfm.stair_joins import Statements
+from sccm.sfm.results.project import ProjectView
+from sccm.sfm.rooms.room_merging import RoomMerger
+from sccm.sfm.rooms.room_pairs import Candidate
+from sccm.sfm.rooms.stair_joins import Statements
 from sccm.sfm.view_graph import ViewGraph
 from sccm.sfm.workers import WorkerPool
 from sccm.trainer.floor_plan import FloorPlan, Opening, Room

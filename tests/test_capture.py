@@ -17,10 +17,10 @@ from sccm.products.geojson import write_geojson
 from sccm.reconstruction import reconstruct
 from sccm.runtime.options import Options
 from sccm.runtime.reading.reader import read_panorama
-from sccm.sfm import alignment
-from sccm.sfm.ego_masks import find_ego_masks
+from sccm.sfm.adjusting import alignment
+from sccm.sfm.reading.ego_masks import find_ego_masks
+from sccm.sfm.reading.video import choose_frames, extract_frames
 from sccm.sfm.reconstruction import Reconstruction
-from sccm.sfm.video import choose_frames, extract_frames
 from sccm.trainer.render.dataset import Recipe, stage
 
 STOP = range(12, 42)

@@ -21,11 +21,12 @@ from sccm.geometry.rigid import rotation_degrees
 from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.matching.views import View
 from sccm.runtime.reading.reader import read_panorama
-from sccm.sfm import cluster, image_files
-from sccm.sfm import pairs as pairing
-from sccm.sfm.features import pack, unpack_features
-from sccm.sfm.output_folder import OutputFolder
-from sccm.sfm.pair_matching import TwoViewGeometry, snap
+from sccm.sfm.pairing import cluster
+from sccm.sfm.pairing import pairs as pairing
+from sccm.sfm.pairing.pair_matching import TwoViewGeometry, snap
+from sccm.sfm.reading import image_files
+from sccm.sfm.reading.features import pack, unpack_features
+from sccm.sfm.results.output_folder import OutputFolder
 from sccm.trainer.render.dataset import Recipe, stage
 
 NAMES = ["day 1/p1.jpg", "day 1/p2.JPG", "day 1/p10.jpeg", "été/全景, 4.png", "été/全景, 5.jpg"]

@@ -24,10 +24,10 @@ from exact_house import (
 from sccm import InputError
 from sccm.products.plan.omissions import notes_on
 from sccm.runtime.matching.wide_baseline.proposals import Step
-from sccm.sfm.corrections import corrections_of, parse_corrections
-from sccm.sfm.room_merging import RoomMerger
-from sccm.sfm.room_pairs import Candidate
-from sccm.sfm.storeys import folder_storeys, storeys_of
+from sccm.sfm.reading.corrections import corrections_of, parse_corrections
+from sccm.sfm.rooms.room_merging import RoomMerger
+from sccm.sfm.rooms.room_pairs import Candidate
+from sccm.sfm.rooms.storeys import folder_storeys, storeys_of
 
 KITCHEN, BY_THE_LANDING = [link(0, 3), link(3, 0)], [link(0, 4), link(4, 0)]
 WHOLE = KITCHEN + BY_THE_LANDING

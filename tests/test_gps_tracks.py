@@ -19,10 +19,10 @@ from sccm.runtime.reading import gpano, gps
 from sccm.runtime.reading.decoding import opened
 from sccm.runtime.reading.gps import Fix
 from sccm.runtime.reading.panorama import Placement
-from sccm.sfm import fixes
 from sccm.sfm.config import offset_seconds
-from sccm.sfm.gps_tracks import read_gpx
-from sccm.sfm.image_files import ImageFile
+from sccm.sfm.reading import fixes
+from sccm.sfm.reading.gps_tracks import read_gpx
+from sccm.sfm.reading.image_files import ImageFile
 
 NORTHWARD = [(second, 48 + 1e-5 * second, 11) for second in range(0, 601, 5)]
 

@@ -20,7 +20,7 @@ from sccm import samples
 from sccm.cli import app
 from sccm.geometry import rigid
 from sccm.geometry.sphere import degrees_between, length, rotate, to_uv
-from sccm.sfm import gravity
+from sccm.sfm.adjusting import gravity
 
 TRUTH = json.loads((samples.SHOOT[0].parent.with_suffix(".json")).read_text())
 POSES = {name: rigid.Pose(*map(np.array, view.values())) for name, view in TRUTH["views"].items()}

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from sccm import InputError
 from sccm.runtime.reading import gpano
-from sccm.sfm import corrections, links, pairs
+from sccm.sfm.pairing import pairs
+from sccm.sfm.reading import corrections, links
 
 NAMES = ["a.jpg", "b.jpg", "my hall, 2.jpg", *(f"{number}.jpg" for number in range(500))]
 MOST_SECONDS = 2

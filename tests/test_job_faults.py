@@ -26,10 +26,10 @@ from sccm.server.jobs.service import JobService
 from sccm.server.jobs.store import JobStore
 from sccm.server.observing import Metrics
 from sccm.server.settings import Settings
-from sccm.sfm.image_files import scan
-from sccm.sfm.links import Link, read_links
 from sccm.sfm.localisation import Localiser
-from sccm.sfm.output_folder import OutputFolder
+from sccm.sfm.reading.image_files import scan
+from sccm.sfm.reading.links import Link, read_links
+from sccm.sfm.results.output_folder import OutputFolder
 
 STORED = Path(__file__).parent / "stored"
 DONE, CANCELLED = "6ee0c749ca7bb7eb890a84435baee5f3", "06e061f884436ec4d49768fc58e0bd7a"

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sccm import InputError
-from sccm.sfm.corrections import corrections_of, parse_corrections, read_corrections
-from sccm.sfm.links import Link, links_of, read_links
-from sccm.sfm.scripts import parse_script
+from sccm.sfm.reading.corrections import corrections_of, parse_corrections, read_corrections
+from sccm.sfm.reading.links import Link, links_of, read_links
+from sccm.sfm.reading.scripts import parse_script
 
 NAMES = ["day 1/Front Hall.JPG", "été.jpg", "a/twin.jpg", "b/twin.jpg"]
 HALL, SUMMER = NAMES[:2]

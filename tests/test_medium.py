@@ -93,10 +93,7 @@ def test_turning_both_pictures_turns_the_directions_and_changes_nothing_else(net
 
 def test_the_truth_of_a_leaning_pair_is_one_rigid_step_in_camera_heights(network):
 
-    poses = [
-        Pose.at(np.array(at), rigid.yaw(turn))
-        for at, turn in (([0.0, 0, 0], 20), ([1.8, 0, 2.4], 200))
-    ]
+    poses = [Pose.at(np.array(at), rigid.yaw(turn)) for at, turn in (([0.0, 0, 0], 20), ([1.8, 0, 2.4], 200))]
     shots = Shots(
         torch.zeros(1, 2, 3, 128, 256, dtype=torch.uint8),
         torch.tensor(np.array([box_room(pose, 128)[0] for pose in poses], np.float32))[None, :, None],

@@ -15,8 +15,10 @@ from PIL import Image
 import sccm
 from sccm import samples
 from sccm.geometry.colmap import pycolmap
-from sccm.sfm import models, output_folder, pair_cache
-from sccm.sfm.output_folder import OutputFolder
+from sccm.sfm.adjusting import models
+from sccm.sfm.pairing import pair_cache
+from sccm.sfm.results import output_folder
+from sccm.sfm.results.output_folder import OutputFolder
 
 LONG = "b" * 250 + ".jpg"
 

@@ -13,14 +13,14 @@ from sccm.geometry.inverse_depth import height_of, map_of_matches
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import degrees_between, length, ray_grid, unit
 from sccm.runtime.host.patches import tangents_of
-from sccm.sfm.bundle_adjustment import adjusted_model
-from sccm.sfm.cycle_consistency import edge_weights
-from sccm.sfm.edges import Edge
-from sccm.sfm.features import Features
-from sccm.sfm.pair_matching import DEPTH_ROWS, Transfers, TwoViewGeometry
-from sccm.sfm.registration import register
-from sccm.sfm.scheduler import PairScheduler
-from sccm.sfm.tracks import refine_tracks
+from sccm.sfm.adjusting.bundle_adjustment import adjusted_model
+from sccm.sfm.adjusting.tracks import refine_tracks
+from sccm.sfm.pairing.pair_matching import DEPTH_ROWS, Transfers, TwoViewGeometry
+from sccm.sfm.pairing.scheduler import PairScheduler
+from sccm.sfm.reading.features import Features
+from sccm.sfm.registering.cycle_consistency import edge_weights
+from sccm.sfm.registering.edges import Edge
+from sccm.sfm.registering.registration import register
 
 HALL, BAY = (12.0, 1.5, 12.0), np.array([3.0, 0, 0])
 

@@ -10,8 +10,8 @@ from exact_house import AREAS, METRES, NAMES, House, floor_of, link, point, room
 from playwright.sync_api import expect
 
 from sccm.server import pages
-from sccm.sfm.corrections import parse_corrections
-from sccm.sfm.report import Report
+from sccm.sfm.reading.corrections import parse_corrections
+from sccm.sfm.results.report import Report
 
 JOB = "0" * 32
 

@@ -14,9 +14,9 @@ from sccm.products.plan.openings import seen_openings
 from sccm.products.plan.outlines import PlacedLayout, fit_outline
 from sccm.products.plan.rooms import common_axis, fit_rooms
 from sccm.runtime.matching.wide_baseline.proposals import Step
-from sccm.sfm.room_merging import RoomMerger
-from sccm.sfm.room_pairs import Candidate
-from sccm.sfm.storeys import storeys_of
+from sccm.sfm.rooms.room_merging import RoomMerger
+from sccm.sfm.rooms.room_pairs import Candidate
+from sccm.sfm.rooms.storeys import storeys_of
 from sccm.trainer.floor_plan import FloorPlan, Opening
 from sccm.trainer.floor_plan import Room as TrueRoom
 from sccm.trainer.objectives.layout import true_columns

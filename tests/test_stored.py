@@ -28,11 +28,11 @@ from sccm.model.shipped import shipped_fitted
 from sccm.products.plan.model import read_floor
 from sccm.reconstruction import Report, reconstruct
 from sccm.runtime.options import Options
-from sccm.sfm.corrections import read_corrections
-from sccm.sfm.features import unpack_features, unpack_panorama
-from sccm.sfm.links import Link
-from sccm.sfm.output_folder import read_manifest
-from sccm.sfm.pair_matching import TwoViewGeometry
+from sccm.sfm.pairing.pair_matching import TwoViewGeometry
+from sccm.sfm.reading.corrections import read_corrections
+from sccm.sfm.reading.features import unpack_features, unpack_panorama
+from sccm.sfm.reading.links import Link
+from sccm.sfm.results.output_folder import read_manifest
 from sccm.trainer import loop
 from sccm.trainer.config import load_config
 from sccm.trainer.evaluation import bootstrap, report

@@ -11,11 +11,11 @@ from sccm.geometry import rigid
 from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import length, unit
 from sccm.runtime.reading.gps import Fix
-from sccm.sfm import alignment, drift, gps_joins
-from sccm.sfm.groups import with_gps_priors
-from sccm.sfm.models import model_of_poses
+from sccm.sfm.adjusting import alignment, drift, gps_joins
+from sccm.sfm.adjusting.groups import with_gps_priors
+from sccm.sfm.adjusting.models import model_of_poses
 from sccm.sfm.reconstruction import Reconstruction
-from sccm.sfm.report import Report
+from sccm.sfm.results.report import Report
 from sccm.sfm.view_graph import ViewGraph
 from sccm.sfm.workspace import Workspace
 

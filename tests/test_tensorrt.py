@@ -27,7 +27,7 @@ from sccm.geometry.rigid import rotation_degrees
 from sccm.geometry.sphere import degrees_between
 from sccm.models import as_onnx, open_model
 from sccm.runtime.options import Options
-from sccm.sfm.cluster import Worker
+from sccm.sfm.pairing.cluster import Worker
 
 
 @pytest.fixture(scope="module")

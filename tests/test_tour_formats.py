@@ -12,8 +12,8 @@ from sccm.geometry import rigid
 from sccm.products.tour.site import write_page
 from sccm.runtime.options import Options
 from sccm.sfm.config import ReconstructionOptions
-from sccm.sfm.inputs import gather_inputs
-from sccm.sfm.links import Names, links_of, read_links
+from sccm.sfm.reading.inputs import gather_inputs
+from sccm.sfm.reading.links import Names, links_of, read_links
 
 FLOORS = ["ground/1.jpg", "ground/2.jpg", "upper/2.jpg", "upper/3.jpg"]
 STAIR = [("ground/2.jpg", "upper/2.jpg", 40), ("upper/2.jpg", "ground/2.jpg", -150)]

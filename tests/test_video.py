@@ -12,8 +12,8 @@ from sccm import InputError, samples
 from sccm.geometry.sphere import look
 from sccm.runtime.options import Options
 from sccm.runtime.reading.reader import read_panorama
-from sccm.sfm.mp4 import frames_shown
-from sccm.sfm.video import check_video, choose_frames, extract_frames
+from sccm.sfm.reading.mp4 import frames_shown
+from sccm.sfm.reading.video import check_video, choose_frames, extract_frames
 
 ROOMS = [np.asarray(Image.open(path).resize((512, 256), Image.Resampling.LANCZOS)) for path in samples.SHOOT]
 

@@ -14,8 +14,8 @@ from sccm.geometry.sphere import Array, length, quick_look, ray_grid, resize, tu
 from sccm.products.depth.filling import above_the_floor, filled
 from sccm.products.depth.maps import DepthMaps
 from sccm.runtime.writing.pointcloud import write_ply_parts
-from sccm.sfm.project import FILLED, depth_name
 from sccm.sfm.reconstruction import Reconstruction
+from sccm.sfm.results.project import FILLED, depth_name
 from sccm.sfm.workers import WorkerPool
 from sccm.sfm.workspace import digest
 

@@ -5,7 +5,7 @@ import numpy as np
 from sccm.geometry.layout import FARTHEST
 from sccm.geometry.sphere import Array, quick_look, ray_grid, resize, turned
 from sccm.geometry.warp import blurred
-from sccm.sfm.groups import height_by_layout
+from sccm.sfm.adjusting.groups import height_by_layout
 from sccm.sfm.reconstruction import Reconstruction
 
 LEAST_MATCHED = 500  # cells, to give the scale

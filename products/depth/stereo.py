@@ -9,7 +9,7 @@ from sccm.geometry.pose import Motion, degrees_apart
 from sccm.geometry.sphere import length, quick_uv, to_rays, unit
 from sccm.geometry.warp import Warp
 from sccm.runtime.matching.known import both_ways
-from sccm.sfm.pair_matching import ViewCache
+from sccm.sfm.pairing.pair_matching import ViewCache
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.workers import WorkerPool
 

@@ -10,9 +10,9 @@ from sccm.products.plan import reshaping
 from sccm.products.plan.model import Door, Floor, Label, Measurement, Stair, Unapplied, point_of
 from sccm.products.plan.openings import seated
 from sccm.products.plan.reshaping import FARTHEST_MOVE, NotApplicableError, room_at
-from sccm.sfm import plan_edits as edits
-from sccm.sfm.corrections import Corrections, MovedCorner
-from sccm.sfm.plan_edits import Anchor, FeatureKind, Point
+from sccm.sfm.reading import plan_edits as edits
+from sccm.sfm.reading.corrections import Corrections, MovedCorner
+from sccm.sfm.reading.plan_edits import Anchor, FeatureKind, Point
 
 FEATURE_REACH = 0.35  # from a point to the door, window, stair or measurement that it means
 LABEL_REACH = 0.1

@@ -16,11 +16,11 @@ from sccm.products.plan.rooms import common_axis, fit_rooms, walls_seen
 from sccm.products.plan.stairs import with_stairs
 from sccm.products.plan.storeys import numbered
 from sccm.runtime.matching.wide_baseline.proposals import Step
-from sccm.sfm.corrections import Corrections
-from sccm.sfm.groups import height_by_layout
-from sccm.sfm.links import Link
+from sccm.sfm.adjusting.groups import height_by_layout
+from sccm.sfm.reading.corrections import Corrections
+from sccm.sfm.reading.links import Link
 from sccm.sfm.reconstruction import Reconstruction
-from sccm.sfm.storeys import ON_THE_FLOOR, storeys_of
+from sccm.sfm.rooms.storeys import ON_THE_FLOOR, storeys_of
 
 SCALE_TRUST = 0.6  # in a view's matched points, against its layout
 LEAST_INDOORS = 0.3  # of a group's views, for it to have rooms

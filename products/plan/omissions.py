@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from sccm.products.plan.model import Floor, Unapplied
-from sccm.sfm.corrections import BY_PICTURE, Corrections
-from sccm.sfm.report import some
+from sccm.sfm.reading.corrections import BY_PICTURE, Corrections
+from sccm.sfm.results.report import some
 
 MOST_NOTES = 20
 

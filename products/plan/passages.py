@@ -8,7 +8,7 @@ import shapely
 
 from sccm.products.plan.model import Door, Floor, point_of, walls_of
 from sccm.products.plan.openings import NARROWEST, USUAL_WIDTH, guessed_doors
-from sccm.sfm.links import Link
+from sccm.sfm.reading.links import Link
 from sccm.sfm.reconstruction import Reconstruction
 
 SAME_BEARING_DEGREES = 25.0  # between a link and the door that it means

@@ -9,9 +9,9 @@ import shapely
 from sccm.geometry.sphere import Array, ray_grid
 from sccm.products.plan.model import STAIR_WIDTH, Floor, Stair, point_of
 from sccm.products.plan.passages import linked_views
-from sccm.sfm.links import Link
+from sccm.sfm.reading.links import Link
 from sccm.sfm.reconstruction import Reconstruction
-from sccm.sfm.storeys import ON_THE_FLOOR
+from sccm.sfm.rooms.storeys import ON_THE_FLOOR
 
 APPROACH = 0.6  # from a view to the first step
 SLOPE, SHORTEST, LONGEST = 0.85, 0.6, 2.0

@@ -8,8 +8,8 @@ import shapely
 
 from sccm.geometry.sphere import Array
 from sccm.products.plan.model import Floor, Unapplied
-from sccm.sfm.corrections import Corrections
-from sccm.sfm.storeys import folder_storeys
+from sccm.sfm.reading.corrections import Corrections
+from sccm.sfm.rooms.storeys import folder_storeys
 
 LEAST_ROOMS, LEAST_VIEWS = 2, 5  # of a part that may be a whole storey
 LIKE_AREA = 0.5  # the smaller of two storeys' footprints, as a share of the larger

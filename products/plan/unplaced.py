@@ -7,7 +7,7 @@ import numpy as np
 
 from sccm.products.plan.floors import floors_of
 from sccm.products.plan.model import Floor
-from sccm.sfm.corrections import Corrections
+from sccm.sfm.reading.corrections import Corrections
 from sccm.sfm.reconstruction import Reconstruction
 
 TITLE = "Rooms not yet placed"

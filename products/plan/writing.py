@@ -19,8 +19,8 @@ from sccm.products.plan.shapes import PIXELS_A_MM, as_image, as_svg
 from sccm.products.plan.sheets import Underlay, draw_sheet
 from sccm.products.plan.storeys import with_titles
 from sccm.products.plan.unplaced import side_by_side, unplaced_floors
-from sccm.sfm.corrections import Corrections
 from sccm.sfm.pipeline import Result
+from sccm.sfm.reading.corrections import Corrections
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.workers import WorkerPool
 

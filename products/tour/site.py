@@ -20,7 +20,7 @@ from sccm.products.plan.sheets import draw_small
 from sccm.products.plan.symbols import Frame
 from sccm.products.plan.writing import Plan
 from sccm.products.tour.steps import choose_steps, door_steps, stops_of
-from sccm.sfm.corrections import Corrections
+from sccm.sfm.reading.corrections import Corrections
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.view_graph import ViewGraph
 from sccm.sfm.workers import WorkerPool

@@ -7,8 +7,8 @@ from sccm.geometry import rigid
 from sccm.geometry.inverse_depth import height_of
 from sccm.products.depth import stereo
 from sccm.products.depth.maps import DepthMaps
-from sccm.sfm.alignment import centred
-from sccm.sfm.gravity import agreed_down
+from sccm.sfm.adjusting.alignment import centred
+from sccm.sfm.adjusting.gravity import agreed_down
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.workers import WorkerPool
 

@@ -12,7 +12,7 @@ import numpy as np
 from sccm.base.machine import usable_cores
 from sccm.base.progress import Bar
 from sccm.geometry.colmap import pycolmap
-from sccm.sfm.features import Features
+from sccm.sfm.reading.features import Features
 
 REPROJECTION_DEGREES = 0.6
 

@@ -15,12 +15,13 @@ from sccm.base.errors import InputError
 from sccm.base.files import read_stamped, sha256, stamp, write_json
 from sccm.model.shipped import SHIPPED
 from sccm.runtime.reading.panorama import Placement
-from sccm.sfm import project, view_graph
+from sccm.sfm import view_graph
 from sccm.sfm.config import ReconstructionOptions
-from sccm.sfm.image_files import MARKER, ImageFile
-from sccm.sfm.output_folder import OutputFolder, describe_file, write_manifest
-from sccm.sfm.pair_cache import variant
-from sccm.sfm.report import Report
+from sccm.sfm.pairing.pair_cache import variant
+from sccm.sfm.reading.image_files import MARKER, ImageFile
+from sccm.sfm.results import project
+from sccm.sfm.results.output_folder import OutputFolder, describe_file, write_manifest
+from sccm.sfm.results.report import Report
 from sccm.sfm.view_graph import GraphEdge, ViewGraph
 from sccm.sfm.workspace import Workspace
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
-from sccm.sfm.components import Component
-from sccm.sfm.pair_matching import Job
+from sccm.sfm.pairing.pair_matching import Job
+from sccm.sfm.registering.components import Component
 
 STOREY = 1.9  # camera heights
 Worker = Callable[[Iterator[Job]], Iterator[tuple[str, str, bytes]]]

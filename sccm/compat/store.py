@@ -4,8 +4,8 @@ from pathlib import Path
 
 from sccm.base.errors import InputError
 from sccm.base.files import read_stamped, stamp, write_bytes, write_json
-from sccm.sfm import output_folder
-from sccm.sfm.image_files import MARKER
+from sccm.sfm.reading.image_files import MARKER
+from sccm.sfm.results import output_folder
 from sccm.sfm.workspace import Workspace
 
 VERSION = 1

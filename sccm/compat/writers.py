@@ -21,9 +21,9 @@ from sccm.products.plan.writing import Plan
 from sccm.products.tour.site import write_site
 from sccm.products.writers import MOST_POINTS
 from sccm.runtime.writing.pointcloud import read_ply
-from sccm.sfm.alignment import by_gps
+from sccm.sfm.adjusting.alignment import by_gps
 from sccm.sfm.config import ReconstructionOptions
-from sccm.sfm.corrections import Corrections
+from sccm.sfm.reading.corrections import Corrections
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.view_graph import ViewGraph
 from sccm.sfm.workers import WorkerPool

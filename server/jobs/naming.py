@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from sccm.sfm.image_files import PICTURE_SUFFIXES
-from sccm.sfm.masks import looks_like_a_mask, mask_names
+from sccm.sfm.reading.image_files import PICTURE_SUFFIXES
+from sccm.sfm.reading.masks import looks_like_a_mask, mask_names
 
 _SIGNATURES = {b"\xff\xd8\xff": ".jpg", b"\x89PNG": ".png"}
 

@@ -17,8 +17,9 @@ from starlette.concurrency import run_in_threadpool
 from starlette.types import Receive, Scope, Send
 
 from sccm.runtime.reading.reader import read_panorama
-from sccm.sfm import corrections, output_folder
-from sccm.sfm.image_files import MARKER
+from sccm.sfm.reading import corrections
+from sccm.sfm.reading.image_files import MARKER
+from sccm.sfm.results import output_folder
 
 PRIVATE = {"Cache-Control": "private, no-cache", "Referrer-Policy": "no-referrer"}
 _POLICY = "default-src 'none'; img-src 'self' data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'; base-uri 'none'"

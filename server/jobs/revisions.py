@@ -10,12 +10,12 @@ from typing import Any
 from sccm.base.errors import InputError
 from sccm.base.files import write_json
 from sccm.server.jobs import store
-from sccm.sfm import corrections, links
 from sccm.sfm.config import ReconstructionOptions
-from sccm.sfm.image_files import masks_beside
-from sccm.sfm.inputs import gather_inputs, names_in
-from sccm.sfm.output_folder import OutputFolder
-from sccm.sfm.storeys import folder_storeys
+from sccm.sfm.reading import corrections, links
+from sccm.sfm.reading.image_files import masks_beside
+from sccm.sfm.reading.inputs import gather_inputs, names_in
+from sccm.sfm.results.output_folder import OutputFolder
+from sccm.sfm.rooms.storeys import folder_storeys
 
 
 @contextlib.contextmanager

@@ -18,10 +18,10 @@ from sccm.server.jobs.store import Job
 from sccm.server.queueing import WorkQueue
 from sccm.server.schemas import problems
 from sccm.server.uploads import stream_body
-from sccm.sfm import output_folder
-from sccm.sfm.corrections import Corrections
 from sccm.sfm.localisation import Localiser
-from sccm.sfm.project import Project
+from sccm.sfm.reading.corrections import Corrections
+from sccm.sfm.results import output_folder
+from sccm.sfm.results.project import Project
 
 MAX_CORRECTIONS_BYTES, MOST_LOCATED = 2_000_000, 10
 _PROBLEMS = problems(

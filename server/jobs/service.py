@@ -24,10 +24,11 @@ from sccm.server.jobs.store import Job, JobStore
 from sccm.server.jobs.uploads import pictures_in
 from sccm.server.observing import Metrics, log
 from sccm.server.settings import Settings
-from sccm.sfm import corrections, gps_tracks, links, output_folder, video
-from sccm.sfm.image_files import natural
-from sccm.sfm.inputs import names_in
-from sccm.sfm.output_folder import OutputFolder
+from sccm.sfm.reading import corrections, gps_tracks, links, video
+from sccm.sfm.reading.image_files import natural
+from sccm.sfm.reading.inputs import names_in
+from sccm.sfm.results import output_folder
+from sccm.sfm.results.output_folder import OutputFolder
 
 _LATER = {"Retry-After": "60"}
 _CHECK_EVERY = 1 << 20  # bytes

@@ -19,8 +19,8 @@ from sccm.server.jobs import store
 from sccm.server.jobs.naming import Arrival, choose_names, with_suffix
 from sccm.server.jobs.revisions import files_in, rename_in_links, state_storeys
 from sccm.server.settings import Settings
-from sccm.sfm import gps_tracks, links
-from sccm.sfm.image_files import PICTURE_SUFFIXES
+from sccm.sfm.reading import gps_tracks, links
+from sccm.sfm.reading.image_files import PICTURE_SUFFIXES
 
 Fields = TypeVar("Fields", bound=BaseModel)
 LONGEST_NAME, MAX_FIELD_BYTES = 200, 1000

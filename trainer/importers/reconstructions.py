@@ -23,9 +23,9 @@ from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import Array, degrees_between, length, look, to_rays, unit
 from sccm.runtime.reading.panorama import Partial, Placement
 from sccm.runtime.reading.reader import read_panorama
-from sccm.sfm.image_files import ImageFile, comparable, scan
-from sccm.sfm.output_folder import current
-from sccm.sfm.project import Project, depth_name
+from sccm.sfm.reading.image_files import ImageFile, comparable, scan
+from sccm.sfm.results.output_folder import current
+from sccm.sfm.results.project import Project, depth_name
 from sccm.sfm.view_graph import ViewGraph
 from sccm.trainer import scenes
 from sccm.trainer.importers.converting import Outcome

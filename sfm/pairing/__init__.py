@@ -1,0 +1,1 @@
+"""Choosing pairs of views, and matching them."""

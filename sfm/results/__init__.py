@@ -1,0 +1,1 @@
+"""Writing a result, and reading it again."""

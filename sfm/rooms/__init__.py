@@ -1,0 +1,1 @@
+"""Joining components that see each other only through a door or up a stair."""
