@@ -159,6 +159,8 @@ NAMES = {
     "APART_DEGREES=sccm.products.tour.steps:",
     "sccm.runtime.products.world": "FLOOR_VIEWS=sccm.compat.alignment: upright=sccm.compat.alignment: "
     "by_camera_height=sccm.compat.alignment:",
+    "sccm.sfm.results.outcomes": _in("compat.view_graph", "build_graph note_pairs"),
+    "sccm.sfm.rooms.room_pairs": _in("compat.view_graph", "find_candidates"),
     "sccm.sfm.workers": "MOST_WORKERS=MOST_AT_ONCE",
     "sccm.trainer.augment": "add_operator=sccm.compat.training: mask_sky=sccm.compat.training: "
     "add_accidents=sccm.compat.training: add_tripod=sccm.compat.training:",
@@ -275,7 +277,8 @@ MEMBERS = {
     },
     "sccm.sfm.pairing.retrieval": {"descriptors_of": "images=features"},
     "sccm.sfm.pairing.scheduler": {
-        "PairScheduler": "looks=attempts ties=edges",
+        "PairScheduler": "looks=graph.attempts attempts=graph.attempts ties=graph.edges edges=graph.edges "
+        "pairs=graph.tried",
         "PairScheduler.__init__": "images=features link_all=match_all",
     },
     "sccm.sfm.adjusting.tracks": {"refine_tracks": "images=features links=geometries"},

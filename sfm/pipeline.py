@@ -7,7 +7,7 @@ from sccm.base.spec import Backend
 from sccm.sfm.adjusting.database import write_database
 from sccm.sfm.adjusting.frames import in_final_frames
 from sccm.sfm.adjusting.gps_joins import join_by_gps
-from sccm.sfm.adjusting.groups import adjust_components, joined, with_layouts
+from sccm.sfm.adjusting.groups import adjust_components, with_layouts
 from sccm.sfm.adjusting.tracks import refine_tracks
 from sccm.sfm.config import ReconstructionOptions
 from sccm.sfm.pairing import pairs as pairing
@@ -21,7 +21,7 @@ from sccm.sfm.results import outcomes
 from sccm.sfm.results.project import Project
 from sccm.sfm.results.report import Report
 from sccm.sfm.rooms import room_pairs
-from sccm.sfm.rooms.room_merging import Join, RoomMerger
+from sccm.sfm.rooms.joining import join_rooms
 from sccm.sfm.rooms.stair_joins import Statements
 from sccm.sfm.view_graph import ViewGraph
 from sccm.sfm.workers import WorkerPool
@@ -53,7 +53,7 @@ def run(
     report: Report,
 ) -> Result:
     """Writes the database, and fills in the report."""
-    names, hints = images.names, room_pairs.hints_of(links, images.names)
+    names = images.names
     forbidden = pairing.numbered([(link.source, link.target) for link in links if link.forbid], names)
 
     # Pairs and the view graph: match a few pairs, register them, and ask about what that leaves open.
@@ -64,19 +64,19 @@ def run(
     )
     first, reserve = pairing.first_and_reserve(options.pairs, images.features, options.neighbours, cache.has)
     scheduler = PairScheduler(images.features, cache.match_all, forbidden)
-    registration = scheduler.run(
-        first | pairing.numbered(listed, names) | hints.keys(), reserve, options.neighbours
-    )
-    edges, report.new_pairs = scheduler.edges(), cache.new_pairs
-    outcomes.note_pairs(report, images, scheduler.pairs, edges, registration)
+    graph = scheduler.graph
+    graph.hints = room_pairs.hints_of(links, names)
+    scheduler.run(first | pairing.numbered(listed, names) | graph.hints.keys(), reserve, options.neighbours)
+    report.new_pairs = cache.new_pairs
+    outcomes.note_matching(report, images, graph)
 
     # Tracks, and the database, which also has the matches of the pairs that were not believed.
     features, verified = refine_tracks(
-        images.features, [cache.read(edge.a, edge.b) for edge in registration.edges]
+        images.features, [cache.read(edge.a, edge.b) for edge in graph.registration.edges]
     )
     rest = (
         cache.first_try(*pair)
-        for pair in sorted(scheduler.pairs - {(min(a, b), max(a, b)) for a, b, _ in verified})
+        for pair in sorted(graph.tried - {(min(a, b), max(a, b)) for a, b, _ in verified})
     )
     unverified = ((a, b, replace(geometry, motion=None)) for a, b, geometry in rest)
     write_database(images.workspace.out / "database.db", names, features, [*verified, *unverified])
@@ -84,7 +84,7 @@ def run(
     # Bundle adjustment, of each component by itself, and of a long one with its GPS fixes too.
     metres = corrections.length.camera_metres if corrections.length else options.camera_height
     parts = (
-        adjust_components(images, registration, features, verified, backend, pool, report)
+        adjust_components(images, graph.registration, features, verified, backend, pool, report)
         if options.mapping
         else []
     )
@@ -92,22 +92,11 @@ def run(
         parts = with_layouts(parts, backend, pool)
 
     # Rooms: components that see each other only through a door are joined on the floor plan.
-    candidates, joins = list[room_pairs.Candidate](), list[Join]()
     if len(sized := [part for part in parts if part.layouts and part.camera_height]) > 1:
-        allowed = None if options.pairs in ("auto", "all") else scheduler.pairs
-        candidates = room_pairs.find_candidates(
-            sized, edges, registration, hints, allowed, forbidden, backend, pool
-        )
-        layouts = {view: layout for part in sized for view, layout in part.layouts.items()}
-        bearings = [pair for pair, given in hints.items() if given != (None, None)]
-        matched = [(edge.a, edge.b) for edge in registration.edges]
+        allowed = None if options.pairs in ("auto", "all") else graph.tried
         said = Statements.of(corrections.storeys_among(names), links, names)
-        clusters = RoomMerger(
-            [part.steps for part in sized], layouts, candidates, matched, bearings, said
-        ).run()
-        joins = [join for cluster in clusters for join in cluster.joins]
         parts = [part for part in parts if not (part.layouts and part.camera_height)]
-        parts += [joined(sized, cluster) for cluster in clusters]
+        parts += join_rooms(graph, sized, allowed, said, backend, pool)
 
     # Alignment: the last run's frame, metres, and the place on Earth.
     groups = _largest_first([part for part in parts if part.has_extent])
@@ -118,8 +107,5 @@ def run(
     if options.mapping:
         outcomes.note_groups(report, images, groups, links)
     asked = [*links, *(Link(a, b) for a, b in listed)]
-    graph = outcomes.build_graph(
-        names, scheduler.pairs, edges, registration, candidates, joins, groups, asked
-    )
-    report.note_graph(graph)
-    return Result(images, groups, alone, graph, metres, links)
+    report.note_graph(saved := outcomes.described(graph, names, groups, asked))
+    return Result(images, groups, alone, saved, metres, links)

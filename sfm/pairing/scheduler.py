@@ -10,7 +10,8 @@ from sccm.sfm.pairing.pair_matching import TwoViewGeometry
 from sccm.sfm.pairing.pairs import Pairs
 from sccm.sfm.reading.features import Features
 from sccm.sfm.registering.edges import Edge
-from sccm.sfm.registering.registration import Registration, register
+from sccm.sfm.registering.registration import Registration
+from sccm.sfm.working_graph import WorkingGraph
 
 ROUNDS = 5
 PROMISING = 0.2  # the confidence that earns a reverse match
@@ -18,7 +19,7 @@ RETRIES_A_VIEW = 2  # reverse matches in one round
 
 
 class PairScheduler:
-    """A pair (a, b) with a < b is a first try. The other order is a thorough second try."""
+    """Fills the attempts and the registration of its `graph`."""
 
     def __init__(
         self,
@@ -28,25 +29,11 @@ class PairScheduler:
     ) -> None:
         """`match_all` answers in sorted order, and may match a pair in the other direction."""
         self._features, self._match_all = features, match_all
-        self._forbidden = {pair[::side] for pair in forbidden for side in (1, -1)}
-        self.attempts = dict[tuple[int, int], Edge | None]()
-
-    @property
-    def pairs(self) -> Pairs:
-        return {(a, b) for a, b in self.attempts if a < b}
-
-    def edges(self) -> list[Edge]:
-        edges = []
-        for a, b in sorted(self.pairs):
-            edge = self.attempts[a, b]
-            if (b, a) in self.attempts:
-                edge = edge.with_reverse_match(self.attempts[b, a]) if edge else self.attempts[b, a]
-            edges += [edge] if edge else []
-        return edges
+        self.graph = WorkingGraph(len(features), {(min(pair), max(pair)) for pair in forbidden})
 
     def _reverse_matches(self, registration: Registration, edges: list[Edge], label: list[int]) -> Pairs:
         """At what might merge two components, and at the edges whose depths would then be compared."""
-        wanted = {(a, b) for a, b in self.pairs if b == a + 1 and label[a] != label[b]}
+        wanted = {(a, b) for a, b in self.graph.tried if b == a + 1 and label[a] != label[b]}
         earned = Counter[int]()
         for edge in sorted(edges, key=lambda edge: -edge.confidence):
             promises = label[edge.a] != label[edge.b] and edge.confidence > PROMISING
@@ -70,7 +57,7 @@ class PairScheduler:
             centres = [pose.centre for pose in component.averaged_poses().values()]
             nearest = KDTree(centres).query(centres, min(neighbours + 1, len(views)))[1]
             around |= dict(zip(views.tolist(), views[nearest].tolist(), strict=True))
-        asked = self.pairs
+        asked = self.graph.tried
         for rank in range(1, neighbours + 1):  # the nearest is always asked, since a fold shows there first
             for view, other in (
                 (view, others[rank]) for view, others in around.items() if rank < len(others)
@@ -85,12 +72,14 @@ class PairScheduler:
 
     def run(self, first: Pairs, reserve: Pairs | None = None, neighbours: int = 4) -> Registration:
         """With a `reserve`, it adds those of its pairs that may merge components, and pairs of views near each other."""
-        pending, count = first - self._forbidden, len(self._features)
+        graph = self.graph
+        forbidden = {pair[::side] for pair in graph.forbidden for side in (1, -1)}
+        pending = first - forbidden
         for _ in range(ROUNDS):
             for pair, (a, b, geometry) in zip(sorted(pending), self._match_all(pending), strict=True):
-                self.attempts[pair] = Edge.of(a, b, geometry, self._features) if geometry.motion else None
-            registration = register(count, edges := self.edges(), self.pairs, last=False)
-            label = list(range(count))
+                graph.attempts[pair] = Edge.of(a, b, geometry, self._features) if geometry.motion else None
+            registration = graph.register(last=False)
+            label = list(range(graph.count))
             for component in registration.components:
                 for view in component.poses:
                     label[view] = next(iter(component.poses))
@@ -102,7 +91,7 @@ class PairScheduler:
                     if pair[0] != pair[1]
                 }
                 pending |= {(a, b) for a, b in reserve if label[a] != label[b]}
-            pending |= self._reverse_matches(registration, edges, label)
-            if not (pending := pending - self.attempts.keys() - self._forbidden):
+            pending |= self._reverse_matches(registration, graph.edges(), label)
+            if not (pending := pending - graph.attempts.keys() - forbidden):
                 break
-        return registration if len(set(label)) == 1 else register(count, edges, self.pairs)
+        return registration if len(set(label)) == 1 else graph.register()

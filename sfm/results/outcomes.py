@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from sccm.geometry.pose import Motion
 from sccm.geometry.sphere import length, share_of, to_uv, unit
 from sccm.sfm.adjusting import alignment, gps_joins
-from sccm.sfm.pairing.pairs import Pairs
 from sccm.sfm.reading.images import ImageSet
 from sccm.sfm.reading.links import Link
 from sccm.sfm.reconstruction import Reconstruction
@@ -14,8 +13,8 @@ from sccm.sfm.registering.edges import Edge
 from sccm.sfm.registering.registration import Registration
 from sccm.sfm.results.report import Report
 from sccm.sfm.rooms.room_merging import PROVEN, Join
-from sccm.sfm.rooms.room_pairs import Candidate
 from sccm.sfm.view_graph import GraphEdge, Origin, State, ViewGraph, motion_fields
+from sccm.sfm.working_graph import WorkingGraph
 
 CONFIDENT, LIKELY = 0.9, 0.5
 CONTRARY_DEGREES = 60.0
@@ -62,15 +61,8 @@ def _of_join(join: Join, group: Reconstruction) -> GraphEdge:
     )
 
 
-def build_graph(
-    names: list[str],
-    tried: Pairs,
-    edges: list[Edge],
-    registration: Registration,
-    candidates: Sequence[Candidate],
-    joins: Sequence[Join],
-    groups: Sequence[Reconstruction],
-    asked: Sequence[Link],
+def described(
+    graph: WorkingGraph, names: list[str], groups: Sequence[Reconstruction], asked: Sequence[Link]
 ) -> ViewGraph:
     """Later findings about a pair replace earlier ones. `asked` are the user's links and listed pairs."""
     found = dict[frozenset[str], GraphEdge]()
@@ -79,7 +71,7 @@ def build_graph(
     def note(a: str, b: str, origin: Origin, state: State, reason: str, chance: float = 0.0) -> None:
         found[frozenset((a, b))] = GraphEdge(a, b, origin, state, reason, chance)
 
-    for candidate in sorted(candidates, key=lambda it: it.step.log_odds):
+    for candidate in sorted(graph.candidates, key=lambda it: it.step.log_odds):
         chance = (1 + math.tanh(candidate.step.log_odds / 2)) / 2
         reason = (
             "Another place is likelier, or the rooms would collide."
@@ -94,11 +86,12 @@ def build_graph(
             reason,
             chance,
         )
-    for a, b in sorted(tried):
+    for a, b in sorted(graph.tried):
         if frozenset((names[a], names[b])) not in found:
             note(names[a], names[b], "matched", "no_overlap", "They were not found to overlap.")
-    joined = (_of_join(join, group_of[join.a]) for join in joins if join.a in group_of)
-    found |= {frozenset((edge.a, edge.b)): edge for edge in (*_matched(edges, registration, names), *joined)}
+    joined = (_of_join(join, group_of[join.a]) for join in graph.joins if join.a in group_of)
+    matched = _matched(graph.edges(), graph.registration, names)
+    found |= {frozenset((edge.a, edge.b)): edge for edge in (*matched, *joined)}
     found |= {frozenset((edge.a, edge.b)): edge for edge in gps_joins.graph_edges(groups, names)}
     usable = set(names)
     for link in asked:
@@ -111,12 +104,11 @@ def build_graph(
     return ViewGraph(sorted(found.values(), key=lambda edge: sorted((edge.a, edge.b))))
 
 
-def note_pairs(
-    report: Report, images: ImageSet, tried: Pairs, edges: list[Edge], registration: Registration
-) -> None:
+def note_matching(report: Report, images: ImageSet, graph: WorkingGraph) -> None:
+    registration = graph.registration
     names, believed = images.names, {frozenset((edge.a, edge.b)) for edge in registration.edges}
-    denied = [edge for edge in edges if frozenset((edge.a, edge.b)) not in believed]
-    report.images, report.pairs, report.doubtful_pairs = len(names), len(tried), len(denied)
+    denied = [edge for edge in graph.edges() if frozenset((edge.a, edge.b)) not in believed]
+    report.images, report.pairs, report.doubtful_pairs = len(names), len(graph.tried), len(denied)
     report.verified_pairs = len(registration.edges)
     report.same_spot_pairs = sum(edge.motion.translation is None for edge in registration.edges)
     report.same_spot_views = max((len(component.poses) for component in registration.same_spot), default=0)

@@ -16,7 +16,7 @@ from scipy.special import expit
 
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
-from sccm.sfm.rooms.room_pairs import Candidate
+from sccm.sfm.rooms.candidates import Candidate
 from sccm.sfm.rooms.stair_joins import LEAST_VIEWS, Stacker, Statements, moved_shape
 
 LEAST_LOG_ODDS = -4.0  # a lesser step proposes nothing
@@ -298,7 +298,7 @@ class RoomMerger:
         ]
         self.cluster_of |= dict.fromkeys(moving.views, fixed)
 
-    def run(self) -> list[Cluster]:
+    def run(self, least_chance: float = LEAST_CHANCE) -> list[Cluster]:
         offers = dict[tuple[Cluster, Cluster], tuple[float, Place]]()
 
         def offer(cluster: Cluster) -> None:
@@ -314,7 +314,7 @@ class RoomMerger:
             offer(cluster)
         while offers:
             (fixed, moving), (lead, place) = max(offers.items(), key=lambda item: item[1][0])
-            if lead < math.log(LEAST_CHANCE / (1 - LEAST_CHANCE)):
+            if lead < math.log(least_chance / (1 - least_chance)):
                 break
             self._merge(fixed, moving, place, lead)
             for pair in [pair for pair in offers if fixed in pair or moving in pair]:

@@ -4,7 +4,6 @@ import io
 import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,28 +21,16 @@ from sccm.sfm.reading.images import ImageSet
 from sccm.sfm.reading.links import Link
 from sccm.sfm.reconstruction import Reconstruction
 from sccm.sfm.registering.edges import Edge
-from sccm.sfm.registering.registration import Registration
+from sccm.sfm.rooms.candidates import Candidate
 from sccm.sfm.rooms.layouts import RoomViews
-from sccm.sfm.rooms.proposed_steps import propose_on_pairs
-from sccm.sfm.view_graph import Origin
 from sccm.sfm.workers import WorkerPool
+from sccm.sfm.working_graph import WorkingGraph
 from sccm.sfm.workspace import digest
 
 FEW_VIEWS = 40  # with more, each view is tried only against its partners and those next in order
 PARTNERS = 16  # the views most like it
 LEAST_CELLS = 12
 DISPUTED = 0.85  # the confidence of an edge that registration refuses only if others deny it
-
-
-@dataclass(frozen=True)
-class Candidate:
-    a: int
-    b: int
-    step: Step
-    origin: Origin = "voted"
-
-    def turned_round(self) -> "Candidate":
-        return replace(self, a=self.b, b=self.a, step=self.step.inverse())
 
 
 def hints_of(links: Sequence[Link], names: Sequence[str]) -> dict[tuple[int, int], Hints]:
@@ -146,17 +133,17 @@ def sized_by_layouts(edge: Edge, layouts: dict[int, Layout]) -> Candidate | None
     )
 
 
-def find_candidates(
+def add_candidates(
+    graph: WorkingGraph,
     parts: Sequence[Reconstruction],
-    edges: Sequence[Edge],
-    registration: Registration,
-    hints: dict[tuple[int, int], Hints],
     allowed: Pairs | None,
-    forbidden: Pairs,
     backend: Backend,
     pool: WorkerPool,
-) -> list[Candidate]:
-    """Components whose confident matches contradict each other look alike, and only the user may join those."""
+) -> Pairs:
+    """Returns the pairs that were voted on.
+
+    Components whose confident matches contradict each other look alike, and only the user may join those.
+    """
     images = parts[0].images
     label = {view: number for number, part in enumerate(parts) for view in part.poses}
     layouts = {view: layout for part in parts for view, layout in part.layouts.items()}
@@ -164,22 +151,23 @@ def find_candidates(
     def between(a: int, b: int) -> frozenset[int]:
         return frozenset((label[a], label[b]) if a in label and b in label else ())
 
-    crossing = [edge for edge in edges if len(between(edge.a, edge.b)) == 2]
-    unsized = {(edge.a, edge.b) for edge in registration.unsized}
+    crossing = [edge for edge in graph.edges() if len(between(edge.a, edge.b)) == 2]
+    unsized = {(edge.a, edge.b) for edge in graph.registration.unsized}
     disputed = {
         between(it.a, it.b) for it in crossing if it.confidence > DISPUTED and (it.a, it.b) not in unsized
     }
     if allowed is None:
         labels = [label.get(view, len(parts)) for view in range(len(images.files))]
         allowed = choose_room_pairs(images, labels, {view for view in layouts if layouts[view].is_indoors})
-    pairs = {pair for pair in allowed - forbidden if between(*pair) not in disputed} | hints.keys()
+    pairs = {
+        pair for pair in allowed - graph.forbidden if between(*pair) not in disputed
+    } | graph.hints.keys()
     pairs = {pair for pair in pairs if len(between(*pair)) == 2}
-    voted = vote_on_pairs(images, layouts, pairs, hints, backend, pool)
-    if backend.spec.proposes:
-        unlinked = sorted(pairs - hints.keys())
-        steps = propose_on_pairs(images, layouts, unlinked, backend, pool)
-        voted += [Candidate(a, b, step) for (a, b), step in zip(unlinked, steps, strict=True)]
     matched = (
         sized_by_layouts(edge, layouts) for edge in crossing if between(edge.a, edge.b) not in disputed
     )
-    return [*voted, *filter(None, matched)]
+    graph.candidates += [
+        *vote_on_pairs(images, layouts, pairs, graph.hints, backend, pool),
+        *filter(None, matched),
+    ]
+    return pairs

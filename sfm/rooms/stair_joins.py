@@ -10,7 +10,7 @@ import shapely
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.reading.links import Link
-from sccm.sfm.rooms.room_pairs import Candidate
+from sccm.sfm.rooms.candidates import Candidate
 from sccm.sfm.rooms.storeys import ON_THE_FLOOR, storeys_of
 
 SLAB, USUAL_HEIGHTS = 0.2, (1.6, 3.0)  # between a ceiling and the floor above; and from floor to floor
