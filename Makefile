@@ -21,7 +21,7 @@ HAS_GPU ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo yes)
 # The data-centre edition of TensorRT needs a GPU to build. That for RTX does not.
 EDITION ?= $(if $(HAS_GPU),datacentre,rtx)
 # pycolmap has no wheel for Linux on Arm, so there the images are emulated.
-DOCKER_BUILD := docker build --platform linux/amd64
+DOCKER_BUILD := docker build --platform linux/amd64 $(if $(filter medium,$(MODEL)),--build-arg MODEL=medium)
 STAMPS := $(addprefix .venv/.,base medium whole train paper bench dev)
 PARTS := backends base benchmarks export geometry model products runtime samples server sfm trainer
 # pip leaves compiling to the first import, so that must be allowed to keep its work.

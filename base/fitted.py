@@ -12,8 +12,8 @@ from sccm.base.files import read_stamped, stamp, write_json
 
 VERSION = 1
 Evidence = dict[str, float]
-Part = Literal["search", "steps", "poses", "upright", "photographs"]
-PARTS = get_args(Part)
+Part = Literal["search", "steps", "poses", "upright", "photographs", "proposals"]
+PARTS = get_args(Part)[:-1]  # those of the compact model. The medium one has the last too.
 Fitted = dict[str, dict[str, Any]]  # by part, each as from `ConfidenceModel.to_json`
 
 

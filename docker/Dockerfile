@@ -2,13 +2,14 @@
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS environment
+ARG MODEL=compact
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /src
 COPY requirements requirements
 RUN python3 -m venv /opt/sccm \
     && /opt/sccm/bin/pip install -r requirements/serve.txt -r requirements/cpu.txt "openvino>=2026"
 COPY . .
-RUN /opt/sccm/bin/pip install ./lite && /opt/sccm/bin/sccm export onnx -o /models/sccm.onnx
+RUN /opt/sccm/bin/pip install "./lite[medium]" && /opt/sccm/bin/sccm export onnx --model ${MODEL} -o /models/sccm.onnx
 
 FROM ${BASE}
 # For plan.png, since Pillow's own font has only ASCII.

@@ -171,7 +171,7 @@ def export_network(
         export = Export.of_files(draft, spec, precision, checkpoint_sha256)
         with contextlib.closing(OnnxRuntimeBackend(export)) as backend:
             differences = parity.compare(calls, backend, precision, "ONNX against PyTorch")
-        needed = PARTS if spec.layout_rows else PARTS[:1]
+        needed = [*(PARTS if spec.layout_rows else PARTS[:1]), *["proposals"] * spec.proposes]
         borrowed = [part for part in needed if part not in network.fitted]
         return export.publish(out, parity=differences, ranges=ranges, borrowed=borrowed)
 

@@ -14,12 +14,14 @@ from safetensors.numpy import load_file
 
 from sccm.base.errors import ModelError
 from sccm.base.files import atomic, sha256, stamp
+from sccm.base.fitted import PARTS
 from sccm.base.spec import PAIR, PROPOSING
 from sccm.export import ready
 from sccm.export.onnx import export_network
 from sccm.geometry.sphere import Array
 from sccm.model.checkpoint import Checkpoint, load
 from sccm.model.compact.efficientnet import EfficientNet
+from sccm.model.config import MediumConfig
 from sccm.model.shipped import MEDIUM, READY, SHIPPED, encoder_path
 
 LEAST_VALUES = 8  # fewer could be found by chance, and stay in the graph
@@ -58,6 +60,17 @@ def _check_without_dinov2(hollow: Iterable[bytearray], dinov2: Path) -> None:
     samples = [values.ravel()[-LEAST_VALUES:].tobytes() for values in load_file(dinov2).values()]
     if any(sample in graph for graph in hollow for sample in samples if any(sample)):
         raise ModelError("The exporter changed a weight of DINOv2, which would then be redistributed.")
+
+
+def ship_proposer(source: Path) -> None:
+    """Store what a medium checkpoint adds to the compact one, in fp16. Its weights suit any height of picture."""
+    trained, compact = Checkpoint.read(source), Checkpoint.read(SHIPPED)
+    if not isinstance(trained.config, MediumConfig):
+        raise ModelError(f"{source} has no proposer. Train one with -c medium.")
+    config = MediumConfig(**compact.config.model_dump(exclude={"preset"}))
+    weights = {name: value.half() for name, value in trained.weights.items() if name.startswith("proposer.")}
+    fitted = {part: model for part, model in trained.fitted.items() if part not in PARTS}
+    Checkpoint(config, weights, trained.notes | {"extends": "compact"}, fitted=fitted).write(MEDIUM)
 
 
 def write_ready(path: Path = READY, is_medium: bool = False) -> Path:

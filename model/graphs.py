@@ -25,7 +25,7 @@ from sccm.model.compact.network import CompactNetwork
 from sccm.model.config import CompactConfig, MediumConfig
 from sccm.model.interface import Network
 from sccm.model.medium.proposer import Proposer
-from sccm.model.shipped import shipped_fitted
+from sccm.model.shipped import MEDIUM, shipped_fitted
 from sccm.model.stages.aligning import TileAlignment, WholeAlignment
 from sccm.model.stages.coarse import EncodeThroughLens, MatchAndAlign
 from sccm.model.stages.pair import DenseMatcher, GuidedPair, Pair
@@ -117,7 +117,8 @@ def spec_of(network: Network) -> ModelSpec:
     config, compact = network.config, isinstance(network.config, CompactConfig)
     align_rows = (config.rows, 2 * config.rows) if compact else ()
     layout_rows = config.layout.rows if isinstance(config, CompactConfig) and config.layout else 0
-    parts = shipped_fitted() | network.fitted
+    proposes = isinstance(config, MediumConfig)
+    parts = shipped_fitted() | (shipped_fitted(MEDIUM) if proposes else {}) | network.fitted
     return ModelSpec(
         config.preset,
         config.rows,
@@ -128,7 +129,7 @@ def spec_of(network: Network) -> ModelSpec:
         layout_rows,
         True,
         parts,
-        isinstance(config, MediumConfig),
+        proposes,
     )
 
 

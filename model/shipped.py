@@ -47,8 +47,8 @@ def dinov2_path(source: str = DINOV2) -> Path:
 
 
 @functools.cache
-def shipped_fitted() -> Fitted:
-    """The shipped checkpoint's confidence models, which a model without its own borrows."""
+def shipped_fitted(checkpoint: Path = SHIPPED) -> Fitted:
+    """A shipped checkpoint's confidence models, which a model without its own borrows."""
     from safetensors import safe_open
 
     with safe_open(SHIPPED, "numpy") as file:

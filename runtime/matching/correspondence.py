@@ -19,6 +19,7 @@ from sccm.runtime.matching.posing import fit_pose, polished_pose, rough_pose
 from sccm.runtime.matching.refining import at_full_size, merged, searched_along_lines, sharpened
 from sccm.runtime.matching.sampling import Matches
 from sccm.runtime.matching.views import View
+from sccm.runtime.matching.wide_baseline.proposal_check import proposal_of, with_proposal
 from sccm.runtime.matching.wide_baseline.second_opinion import with_second_opinion
 from sccm.runtime.options import INLIER_DEGREES, Options, Quality
 from sccm.runtime.timing import Stopwatch
@@ -42,7 +43,8 @@ def find_correspondence(
     )
     found, is_promising = _searched(request, exhaustive)
     found = _posed(request, _sharpened(request, found)) if is_promising else found.refused(request.rows)
-    found = with_second_opinion(request, found)
+    proposal = proposal_of(found) if effort.wide_baseline else None
+    found = with_proposal(request, found, proposal) if proposal else with_second_opinion(request, found)
     if found.motion is None or found.score < effort.least_score:
         return found.refused(request.rows)
     return _searched_along_lines(request, found) if options.dense else found

@@ -28,11 +28,16 @@ def onnx(
 @app.command(hidden=True)
 def ready(
     presets: Annotated[list[str] | None, Argument(help="compact or medium. Default: both.")] = None,
+    proposer: Annotated[
+        Path | None, Option(help="First ship the proposer of this medium checkpoint.")
+    ] = None,
 ) -> None:
     """Make the shipped models' ready graphs again, after a change to the network or its weights."""
-    from sccm.export.stripping import write_ready
+    from sccm.export.stripping import ship_proposer, write_ready
     from sccm.model.shipped import READY, READY_MEDIUM
 
+    if proposer:
+        ship_proposer(proposer)
     for preset, path in (("compact", READY), ("medium", READY_MEDIUM)):
         if preset in (presets or [preset]):
             print(f"Wrote {write_ready(path, preset == 'medium')}")

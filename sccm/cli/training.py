@@ -59,10 +59,10 @@ def calibrate(
     model: Model = None,
     backend: BackendName = "auto",
     part: Annotated[
-        Literal["search", "steps", "poses", "upright", "photographs"],
+        Literal["search", "steps", "poses", "upright", "photographs", "proposals"],
         Option(
             help="The first search's poses, wide-baseline steps, the poses that those give, "
-            "which way is up, or the poses of ordinary photographs."
+            "which way is up, the poses of ordinary photographs, or those of a medium model."
         ),
     ] = "search",
     into: Annotated[Path | None, Option(help="The checkpoint to fit to, and to store the result in.")] = None,
@@ -70,7 +70,7 @@ def calibrate(
     """Fit pose_confidence to a model."""
     from sccm.model.checkpoint import Checkpoint
     from sccm.models import open_for_evaluation
-    from sccm.trainer import calibration, photograph_calibration, step_calibration
+    from sccm.trainer import calibration, photograph_calibration, proposal_calibration, step_calibration
 
     if not (into or out):
         raise InputError("Give the checkpoint as --into, or a .json as --out.")
@@ -82,6 +82,7 @@ def calibrate(
         "poses": lambda: step_calibration.calibrate_poses(running, folders, counts),
         "upright": lambda: step_calibration.calibrate_upright(running, folders, sum(counts)),
         "photographs": lambda: photograph_calibration.calibrate_photographs(running, folders, sum(counts)),
+        "proposals": lambda: proposal_calibration.calibrate_proposals(running, folders, counts),
     }
     fitted = fits[part]()
     if out:

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+from sccm.geometry.pose import Motion
 from sccm.runtime.calls import fitted
-from sccm.runtime.matching.coarse_pass import MIN_COVERAGE
+from sccm.runtime.matching.coarse_pass import MIN_COVERAGE, CoarsePass
 from sccm.runtime.matching.confidence import HOPELESS, score_of
 from sccm.runtime.matching.outcome import Correspondence, Request
 from sccm.runtime.matching.refining import merged, sharpened
@@ -46,7 +47,19 @@ def with_second_opinion(request: Request, first: Correspondence) -> Corresponden
         return replace(first, confidence=confidence, score=max(score, first.score))
     if score < effort.least_score or (confidence < (first.confidence or 0) and not agrees):
         return first
-    passes = [*first.coarse.passes, *verified.passes]
+    return with_pose(request, first, [*first.coarse.passes, *verified.passes], motion, confidence, score)
+
+
+def with_pose(
+    request: Request,
+    first: Correspondence,
+    passes: list[CoarsePass],
+    motion: Motion,
+    confidence: float,
+    score: float,
+) -> Correspondence:
+    """The answer for a pose other than the first one, with a warp of its own."""
+    (a, b), watch, effort = first.unfixed or request.views, request.watch, request.effort
     warp = sharpened(a, b, merged(passes, motion, watch), motion, watch, request.rays_a, effort)[0]
     coarse = replace(best_of(passes, motion), confidence=confidence, runner_up=first.motion)
     return Correspondence(warp, motion, score, coarse, confidence, first.unfixed, first.weighed)

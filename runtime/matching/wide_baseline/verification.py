@@ -1,7 +1,6 @@
-"""For one pair whose first search is in doubt: the voted or proposed step, checked and sharpened by guided passes."""
+"""For one pair whose first search is in doubt: the voted step, checked and sharpened by guided passes."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from sccm.base.parallel import map_for
 from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, refine_motion
 from sccm.runtime.calls import fitted
-from sccm.runtime.matching.coarse_pass import CoarsePass, Proposal
+from sccm.runtime.matching.coarse_pass import CoarsePass
 from sccm.runtime.matching.evidence import NOTHING, Evidence, weigh, worth_of
 from sccm.runtime.matching.search import guided_pass
 from sccm.runtime.matching.views import View
@@ -19,7 +18,6 @@ from sccm.runtime.matching.wide_baseline.rooms import describe_room
 from sccm.runtime.timing import Stopwatch
 
 HOPELESS_LOG_ODDS = -2.5
-NO_RIVAL = -6
 ZOOMS = (1.5, 2.5)
 _DENSE_EVIDENCE = ("support", "purity", "looseness", "tightness", "symmetry", "rival", "regions_of_rivals")
 NARROWING_DEGREES = (2.5, 1.5, 1.0, 0.7, 0.5)
@@ -42,26 +40,24 @@ def discounted(evidence: Evidence) -> Evidence:
     }
 
 
-def _voted(a: View, b: View, agrees: Callable[[Motion], bool]) -> tuple[Proposal, float] | None:
-    """The likeliest step, and the log odds of its likeliest rival."""
-    rooms = list(
-        map_for(a.backend)(lambda view: describe_room(view.backend, view.panorama, view.down), [a, b])
-    )
-    steps = [
-        (step, step.motion(rooms[0].layout, rooms[1].layout))
-        for step in propose_steps(rooms[0], rooms[1], spec=a.backend.spec)
-    ]
-    if not steps or steps[0][0].log_odds < HOPELESS_LOG_ODDS or not any(it.layout.is_indoors for it in rooms):
-        return None
-    step, motion = max(steps, key=lambda each: each[0].log_odds + 1.5 * agrees(each[1]))
-    rivals = [other.log_odds for other, _ in steps if other.degrees_from(step) > RIGHT_DEGREES]
-    return Proposal(motion, abs(step.shift), step.log_odds), max([*rivals, NO_RIVAL])
-
-
 def verify_step(
     a: View, b: View, first: Motion | None, passes: list[CoarsePass], watch: Stopwatch
 ) -> Verified | None:
     """`first` and `passes` are the first search's. None if no step is worth a pass."""
+    with watch("vote"):
+        rooms = list(
+            map_for(a.backend)(lambda view: describe_room(view.backend, view.panorama, view.down), [a, b])
+        )
+        steps = [
+            (step, step.motion(rooms[0].layout, rooms[1].layout))
+            for step in propose_steps(rooms[0], rooms[1], spec=a.backend.spec)
+        ]
+    if (
+        not steps
+        or steps[0][0].log_odds < HOPELESS_LOG_ODDS
+        or not any(room.layout.is_indoors for room in rooms)
+    ):
+        return None
 
     def agrees(motion: Motion) -> bool:
         return (
@@ -70,15 +66,8 @@ def verify_step(
             and degrees_apart(first, motion) < RIGHT_DEGREES
         )
 
-    if proposal := passes[0].proposal if passes else None:
-        found = (proposal, float(NO_RIVAL)) if proposal.log_odds > HOPELESS_LOG_ODDS else None
-    else:
-        with watch("vote"):
-            found = _voted(a, b, agrees)
-    if not found:
-        return None
-    step, rival = found
-    voted = step.motion
+    step, voted = max(steps, key=lambda each: each[0].log_odds + 1.5 * agrees(each[1]))
+    rivals = [other.log_odds for other, _ in steps if other.degrees_from(step) > RIGHT_DEGREES]
     guided = [guided_pass(a, b, voted, zoom, watch) for zoom in ZOOMS]
     matches = WeightedMatches.joined(
         [part for each in guided for part in (each.align_forward()[0], each.align_backward())]
@@ -102,8 +91,8 @@ def verify_step(
                 "first_support": first_support,
                 "dense": fitted(a.backend.spec, "search").log_odds(dense),
                 "step": float(np.clip(step.log_odds, -4, 6)),
-                "rival_step": rival,
-                "baseline": math.log(step.baseline + 0.2),
+                "rival_step": max([*rivals, -6]),
+                "baseline": math.log(abs(step.shift) + 0.2),
                 "from_the_others": math.log(min(others, default=ALONE_DEGREES) + 1),
                 "is_voted": float(pose is voted),
                 "is_first": float(pose is first),
