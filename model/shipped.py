@@ -51,7 +51,7 @@ def shipped_fitted(checkpoint: Path = SHIPPED) -> Fitted:
     """A shipped checkpoint's confidence models, which a model without its own borrows."""
     from safetensors import safe_open
 
-    with safe_open(SHIPPED, "numpy") as file:
+    with safe_open(checkpoint, "numpy") as file:
         return dict(json.loads(file.metadata()["sccm"])["fitted"])
 
 
