@@ -32,7 +32,7 @@ SETTLED = 0.85  # a pose this likely needs no rival
 FAINT_RIVAL = 0.02  # nor does one whose rival has under this share of its support
 WEAK = 0.05  # of the corners
 PROPOSAL_DEGREES = 20  # the medium model is trained to say whether its pose is this near
-TRUSTED_LOG_ODDS = 2.0
+HOPELESS_PROPOSAL = -2.0  # log odds
 ANCHORED_LEAD = 1.15  # a free pose must explain this much more than one whose rotation the walls give
 
 
@@ -207,12 +207,14 @@ def _orientations(a: View, b: View, exhaustive: bool) -> Iterator[tuple[Array | 
 def search(a: View, b: View, watch: Stopwatch, exhaustive: bool = True, effort: Effort = FULL) -> Hypothesis:
     """The likeliest pose. Unless `exhaustive`, both are taken to be more or less the right way up."""
     hypotheses = HypothesisSearch(a, b, watch, effort)
-    if effort.proposal and can_propose(a, b):
-        hypotheses.follow_proposal(first := proposed_pass(a, b, watch))
-        if first.proposal and first.proposal.log_odds > TRUSTED_LOG_ODDS:  # so both are the right way up
-            return hypotheses.best()
-    else:
-        hypotheses.explore(run_coarse_pass(a, b, (a.level, b.level), watch), effort.rivals)
+    first = proposed_pass(a, b, watch) if effort.proposal and can_propose(a, b) else None
+    proposal = first.proposal if first else None
+    if first and proposal and proposal.log_odds > HOPELESS_PROPOSAL:
+        hypotheses.follow_proposal(first)
+        return hypotheses.best()
+    # The proposer finds nothing in a picture that lies on its side, which the search below may stand up.
+    first = replace(run_coarse_pass(a, b, (a.level, b.level), watch), proposal=proposal)
+    hypotheses.explore(first, effort.rivals)
     best = hypotheses.best()
     for turns in _orientations(a, b, exhaustive):
         if best.support >= ENOUGH_SUPPORT or hypotheses.confidence > DOUBTFUL:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, refine_motion
+from sccm.geometry.sphere import degrees_between
 from sccm.runtime.calls import fitted
 from sccm.runtime.matching.coarse_pass import Proposal
 from sccm.runtime.matching.confidence import DOUBTFUL, score_of
@@ -16,13 +17,18 @@ from sccm.runtime.matching.weighted_matches import WeightedMatches
 from sccm.runtime.matching.wide_baseline.second_opinion import with_pose
 from sccm.runtime.matching.wide_baseline.verification import NARROWING_DEGREES
 
+ASKEW_DEGREES = 25
 MOST_LOG_ODDS = 6.0  # beyond this, neither the heads nor the matches are trusted further
 
 
 def proposal_of(found: Correspondence) -> Proposal | None:
-    """None also for two views from one spot, between which there is no direction."""
-    passes = found.coarse.passes
-    return passes[0].proposal if passes and found.status != "rotation_only" else None
+    """None also where it cannot be right: from one spot, or if the pose shows that a picture was not stood upright."""
+    if not found.coarse.passes or found.status == "rotation_only":
+        return None
+    first = found.coarse.passes[0]
+    a, b = first.views
+    is_askew = found.motion and degrees_between(found.motion.rotation @ a.down, b.down) > ASKEW_DEGREES
+    return None if is_askew and (found.confidence or 0) > DOUBTFUL else first.proposal
 
 
 def _refined(motion: Motion, found: Correspondence) -> Motion:
