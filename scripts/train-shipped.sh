@@ -2,6 +2,7 @@
 # Trains the shipped weights from scratch, on two cores, into runs/shipped/compact.safetensors,
 # and fits their confidence into runs/shipped/*.json.
 # The shipped aligner also saw starts from one far depth in runs 5 and 6, which the trainer no longer makes.
+# The shipped confidence models were fitted before run 9.
 # Run it again to resume. Arguments are overrides for every run, such as compile=false.
 set -eu
 
@@ -79,12 +80,17 @@ blend 6 start6 matcher
 render homes --kind home --rows 384 --split val --scenes 16
 render homes --kind home --rows 384 --scenes 420
 render homes --seed 7 --rows 384 --scenes 30
-sccm train -c layout out=$runs/7 init=$runs/matcher.safetensors data.folder=$data/homes minutes=80 \
+sccm train -c layout model.layout.stairs=false out=$runs/7 init=$runs/matcher.safetensors data.folder=$data/homes minutes=80 \
     data.render_scenes=0 threads=1 validate_every=600 "$@"
 render homes --wide --seed 21 --rows 384 --scenes 60
-sccm train -c layout out=$runs/8 init=$runs/7/best.safetensors data.folder=$data/homes minutes=96 seed=1 \
+sccm train -c layout model.layout.stairs=false out=$runs/8 init=$runs/7/best.safetensors data.folder=$data/homes minutes=96 seed=1 \
     data.render_scenes=0 threads=1 validate_every=1500 optimiser.rate=1.1e-3 optimiser.decay_from=0.15 compile=true "$@"
-cp $runs/8/best.safetensors $runs/compact.safetensors
+render detailed --kind detailed_home --rows 384 --seed 31 --split val --scenes 8
+render detailed --kind detailed_home --rows 384 --seed 31 --scenes 130
+render detailed --wide --seed 32 --rows 384 --scenes 24
+sccm train -c layout out=$runs/9 init=$runs/8/best.safetensors data.folder=$data/detailed minutes=42 seed=2 \
+    data.render_scenes=0 threads=1 optimiser.rate=6e-4 optimiser.decay_from=0.2 compile=true "$@"
+cp $runs/9/best.safetensors $runs/compact.safetensors
 
 render buildings --kind buildings --views 8 --seed 11 --split val --scenes 80
 render ordinary --wide --seed 13 --split val --scenes 20

@@ -8,7 +8,7 @@ part: proposer
 minutes: 30
 data:
   folder: data/rendered-homes
-  render_kind: home
+  render_kind: detailed_home
   render_scenes: 400
   overlap: [0.008, 1]
 augment: {look_alike: 0.1, unrelated: 0.06, tilted: 0.2, max_tilt: 12}
