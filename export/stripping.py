@@ -104,7 +104,7 @@ def write_ready(path: Path = READY, is_medium: bool = False) -> Path:
             hollow[name][at : at + len(written)] = bytes(len(written))
             filled[name][at : at + len(written)] = ready.weights_of(hole, checkpoint, encoder).tobytes()
     notes = Checkpoint.read(source).notes
-    index = stamp("ready", ready.VERSION) | {
+    index: dict[str, Any] = stamp("ready", ready.VERSION) | {
         "spec": dataclasses.asdict(export.spec),
         "checkpoint_sha256": export.checkpoint_sha256,
         "graph_sha256": {name: hashlib.sha256(graph).hexdigest() for name, graph in filled.items()},

@@ -1,14 +1,14 @@
 """The medium preset, over a small DINOv2 with random weights."""
 
-import dataclasses
-
 import numpy as np
 import onnx
 import pytest
 import torch
 import transformers
 from engines import check_parsed
+from exact_house import POSES, layouts
 from helpers import TINY, box_room
+from PIL import Image
 
 from sccm import ModelError, samples
 from sccm.backends.exports import Export, graph_path
@@ -22,7 +22,7 @@ from sccm.export.tensorrt import build_engines
 from sccm.geometry import rigid
 from sccm.geometry.pose import Motion, degrees_apart
 from sccm.geometry.rigid import Pose
-from sccm.geometry.sphere import degrees_between, ray_grid, unit
+from sccm.geometry.sphere import degrees_between, ray_grid, rotate, unit
 from sccm.model import checkpoint
 from sccm.model.config import PaperConfig
 from sccm.model.graphs import EagerBackend, graphs_of
@@ -30,7 +30,9 @@ from sccm.model.paper.encoders import Dinov2
 from sccm.model.shipped import MEDIUM, READY_MEDIUM, SHIPPED
 from sccm.models import write_export
 from sccm.runtime.matching.proposal import level_motion
+from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.runtime.pipeline import Options, Pipeline
+from sccm.sfm.rooms.proposed_steps import step_of
 from sccm.trainer.config import AugmentConfig, load_config
 from sccm.trainer.loop import train
 from sccm.trainer.objectives.medium import ProposerObjective
@@ -144,8 +146,9 @@ class Pointing:
 
     name, device, resamples_slowly = "pointing", "cpu", True
 
-    def __init__(self, backend):
-        self.backend, self.spec, self.graphs = backend, dataclasses.replace(backend.spec, proposes=True), []
+    def __init__(self, backend, log_odds):
+        self.backend, self.log_odds, self.graphs = backend, log_odds, []
+        self.spec = ready.shipped_spec(READY_MEDIUM)
 
     def run(self, graph, inputs):
         self.graphs.append(graph)
@@ -153,11 +156,15 @@ class Pointing:
             return self.backend.run(graph, inputs)
         truth, nothing = samples.true_motion(), [ray_grid(32, 64)[None], np.zeros((1, 32, 64), np.float32)]
         directions = unit(np.array([[truth.centre, truth.translation]])) @ rigid.yaw(8)
-        return [np.zeros(1)] if graph == "embed" else [*nothing, *nothing, directions, [[1.0]], [[2.0]]]
+        return (
+            [np.zeros(1)]
+            if graph == "embed"
+            else [*nothing, *nothing, directions, [[1.0]], [[self.log_odds]]]
+        )
 
 
 def test_the_proposed_direction_leads_to_the_pose_where_the_first_pass_matches_nothing(matcher):
-    backend, truth = Pointing(matcher.pipeline.backend), samples.true_motion()
+    backend, truth = Pointing(matcher.pipeline.backend, 2.0), samples.true_motion()
     result = Pipeline(backend).match((samples.A, samples.B), options=Options(dense=False))
     assert (
         degrees_apart(
@@ -166,6 +173,24 @@ def test_the_proposed_direction_leads_to_the_pose_where_the_first_pass_matches_n
         < 1
     )
     assert backend.graphs.count("propose") == 1 and "layout" not in backend.graphs
+
+
+def test_a_picture_on_its_side_is_matched_with_no_warning_though_the_proposer_finds_nothing(matcher):
+    lean, backend = rigid.tilt(90, 0), Pointing(matcher.pipeline.backend, -10.0)
+    lying = rotate(np.asarray(Image.open(samples.B).resize((1024, 512))), lean)
+    result = Pipeline(backend).match((samples.A, lying), options=Options(dense=False))
+    assert rigid.rotation_degrees(result.rotation, lean @ samples.true_motion().rotation) < 1
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("pair", [(0, 1), (3, 2), (0, 5)])
+def test_a_proposed_step_is_set_square_to_the_walls_and_keeps_a_storey_s_rise(pair):
+    pose = POSES[pair[1]].relative_to(POSES[pair[0]])
+    directions = np.array([unit(pose.centre), unit(pose.translation) @ rigid.yaw(6)])
+    step = step_of(directions, np.linalg.norm(pose.centre), 1.0, *(layouts()[view] for view in pair))
+    truth = Step.of(pose)
+    assert abs(step.turn - truth.turn) < 0.01 and abs(step.shift - truth.shift) < 0.02
+    assert step.drop == pytest.approx(truth.drop, abs=0.02)
 
 
 def test_the_shipped_model_extends_the_compact_one_and_its_graphs_are_not_stale():

@@ -13,11 +13,12 @@ from PIL import Image
 from sccm.geometry import layout
 from sccm.products.plan import writing
 from sccm.products.plan.lettering import SMALLEST, fitted_label
-from sccm.products.plan.model import Room, read_floor
+from sccm.products.plan.model import Room, polygon_of, read_floor
 from sccm.products.plan.openings import seen_openings
 from sccm.products.plan.outdoors import is_open_air, outdoor_spaces
 from sccm.products.plan.outlines import PlacedLayout
 from sccm.products.plan.pdf import as_pdf
+from sccm.products.plan.rooms import fit_rooms
 from sccm.products.plan.shapes import Drawing, as_image
 from sccm.products.plan.sheets import draw_sheet
 from sccm.products.plan.symbols import ACCENT
@@ -147,3 +148,16 @@ def test_a_label_shrinks_to_clear_a_door_s_swing_but_keeps_its_facts():
     room, swing = shapely.box(0, 0, 30, 16), shapely.box(0, 0, 14, 16)
     texts, box = fitted_label(room, "Bedroom", ["6.0 m²"], 15 + 8j, 3.8, swing, ("#000", "#000"))
     assert not box.intersects(swing) and [text.text for text in texts] == ["Bedroom", "6.0 m²"]
+
+
+def test_an_outline_that_covers_the_next_room_too_loses_neither():
+    hall, lounge = placed(TRUTH, 0, (1.5, 1)), placed(TRUTH, 1, (4.5, 1))
+    both = FloorPlan([TrueRoom("hall", 0, [(0, 0), (7, 0), (7, 4), (0, 4)], 0, 1.7)], [], 0.09)
+    unsure = placed(both, 0, (5.5, 3))
+    unsure.layout.columns[:, layout.ERROR] = 3
+    rooms = {
+        min(it.shift.imag for it in views): corners for corners, views in fit_rooms([hall, lounge, unsure], 1)
+    }
+    assert {x: polygon_of(corners).area for x, corners in rooms.items()} == pytest.approx(
+        {1.5: 6, 4.5: 15.6}, rel=0.1
+    )
