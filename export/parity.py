@@ -73,7 +73,7 @@ def record(reference: Backend, graphs: Collection[str] | None = None) -> list[Ca
             recorder.run(f"align{rows}", {name: inputs[name] for name in spec.inputs(f"align{rows}")})
         if f"refine{rows}" in wanted:
             warp = stages.refine(recorder, a.pixels(rows), b.pixels(rows), warp, rows)
-    if "tile" in wanted:
+    if any(name in wanted for name in ("view", "coarse", "tile")):
         passes = [
             run_coarse_pass(a, b, (None, None), Stopwatch()),
             guided_pass(a, b, motion, 1.5, Stopwatch()),

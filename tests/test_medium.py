@@ -25,7 +25,7 @@ from sccm.geometry.rigid import Pose
 from sccm.geometry.sphere import degrees_between, ray_grid, rotate, unit
 from sccm.model import checkpoint
 from sccm.model.config import PaperConfig
-from sccm.model.graphs import EagerBackend, graphs_of
+from sccm.model.graphs import EagerBackend, graphs_of, parts_of
 from sccm.model.paper.encoders import Dinov2
 from sccm.model.shipped import MEDIUM, READY_MEDIUM, SHIPPED
 from sccm.models import write_export
@@ -113,6 +113,11 @@ def test_the_truth_of_a_leaning_pair_is_one_rigid_step_in_camera_heights(network
     points = rays * np.exp(truth[:, 6, None])
     from_b = points - np.exp(batch["log_baseline"][0]) * there
     assert np.allclose(unit(from_b) @ -there, truth[:, :3] @ back, atol=0.03)
+
+
+def test_the_pair_graph_s_parts_get_examples_without_the_pipeline_s_other_graphs(network):
+    parts = parts_of((reference := EagerBackend(network)).spec, "pair")
+    assert {name for name, _, _ in parity.record(reference, parts)} == set(parts)
 
 
 def test_its_graphs_have_the_bias_baked_and_build_into_engines(network, tmp_path, monkeypatch):
