@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import onnx
 import torch
 from safetensors.numpy import load_file
 
@@ -91,9 +92,18 @@ def write_ready(path: Path = READY, is_medium: bool = False) -> Path:
         }
     hollow = {name: graph.copy() for name, graph in filled.items()}
     holes: dict[str, list[ready.Hole]] = {name: [] for name in filled}
-    for written, hole in _candidates(files, checkpoint, encoder):
+    tensors = {
+        name: {tensor.raw_data for tensor in onnx.load_from_string(bytes(graph)).graph.initializer}
+        for name, graph in filled.items()
+    }
+    # The largest first, since a small weight may also be a piece of a large one.
+    for written, hole in sorted(_candidates(files, checkpoint, encoder), key=lambda each: -len(each[0])):
         places = [
-            (name, at) for name, graph in hollow.items() if any(written) for at in _found(written, graph)
+            (name, at)
+            for name, graph in filled.items()
+            if written in tensors[name] and any(written)
+            for at in _found(written, graph)
+            if hollow[name][at : at + len(written)] == written
         ]
         if not places and "norm" in hole:
             raise ModelError(
