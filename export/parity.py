@@ -73,7 +73,9 @@ def record(reference: Backend, graphs: Collection[str] | None = None) -> list[Ca
             recorder.run(f"align{rows}", {name: inputs[name] for name in spec.inputs(f"align{rows}")})
         if f"refine{rows}" in wanted:
             warp = stages.refine(recorder, a.pixels(rows), b.pixels(rows), warp, rows)
-    if any(name in wanted for name in ("view", "coarse", "tile")):
+    if "coarse" in wanted and "tile" not in wanted:
+        stages.match_and_align(recorder, (a.pixels(spec.rows), b.pixels(spec.rows)), features, theirs, None)
+    if "tile" in wanted:
         passes = [
             run_coarse_pass(a, b, (None, None), Stopwatch()),
             guided_pass(a, b, motion, 1.5, Stopwatch()),
