@@ -149,9 +149,11 @@ class SingleViews(Examples):
         sees_sky = (stored[:, :, : rows // 12] > SKY).float().mean((2, 3)) > 0.3
         batch["kinds"] = batch["kinds"].masked_fill((batch["kinds"] == UNKNOWN) & sees_sky, layout.OUTDOORS)
         depth = (stored / resampling.length(rays))[:, 0] / batch.pop("height")[:, None, None]
-        to_flight = shots.put(np.stack([stand.to_flight() for stand in stands]))
+        to_flight = shots.put(
+            np.stack([stand.to_flight() for stand in stands]) / np.array(ON_A_STAIR)[:, None]
+        )
         points = channels_last(torch.cat([stored * resampling.unit(rays), torch.ones_like(stored)], 1))
-        is_stair = ((points @ to_flight.mT[:, None]).abs() < points.new_tensor(ON_A_STAIR)).all(-1)
+        is_stair = ((points @ to_flight.mT[:, None]).abs() < 1).all(-1)
         batch["stairs"] = torch.where(to_flight.any(2).any(1)[:, None, None], is_stair.long(), UNKNOWN)
         if self._augmented:
             pictures = tone_mapped(rng, photographed(rng, pictures))
