@@ -7,6 +7,7 @@ import pytest
 from exact_house import TRUTH
 
 from sccm.products.plan.stairs import SLOPE, fitted_flight
+from sccm.sfm.rooms.storeys import storeys_of
 from sccm.trainer.floor_plan import Room
 
 
@@ -29,3 +30,8 @@ def test_a_flight_is_found_from_the_part_that_is_seen_and_a_level_thing_is_none(
     assert abs(stair.ends[0] - foot) < 0.05 and stair.way == ("up" if climb > 0 else "down")
     assert (stair.ends[1] - stair.ends[0]) / stair.width == pytest.approx(way)
     assert fitted_flight(places, rng.uniform(0, 1, 200), heading) is None
+
+
+@pytest.mark.parametrize(("under", "count"), [(0.7, 1), (1.3, 1), (1.9, 2)])
+def test_a_lone_view_less_than_a_storey_under_the_others_is_on_a_stair(under, count):
+    assert len(storeys_of(np.array([0, 0, 0, under]))[1]) == count

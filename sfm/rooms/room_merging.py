@@ -214,9 +214,14 @@ class RoomMerger:
         )
 
     def _seems_a_stair(self, fixed: Cluster, moving: Cluster, place: Place, given: list[Candidate]) -> bool:
-        """Whether rooms would lie over others, or two large parts stack or have no door along the user's bearings."""
+        """Whether rooms would lie over others, or two large parts stack or have no door along the user's bearings.
+
+        An open space has no doors either, but then several links agree on one level place.
+        """
+        is_borne_out = len({(it.a, it.b) for it in place.agreeing if it.origin == "user"}) > 1
+        lacks_doors = not (is_borne_out or any(map(self._doors_meet, given)))
         if min(len(fixed.views), len(moving.views)) >= LEAST_VIEWS and (
-            not any(map(self._doors_meet, given)) or self._stacker.can_stack(fixed.views, moving.views, given)
+            lacks_doors or self._stacker.can_stack(fixed.views, moving.views, given)
         ):
             return True
         covered = [

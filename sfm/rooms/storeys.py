@@ -8,7 +8,8 @@ import numpy as np
 
 from sccm.geometry.sphere import Array
 
-STOREY_APART, ON_THE_FLOOR = 1.2, 0.45  # camera heights
+# In camera heights. A low storey of 2.45 m is 1.4 of them on a tall tripod.
+STOREY_APART, ON_THE_FLOOR = 1.4, 0.45
 MOST_ON_A_STAIR = 2  # views at one height between two storeys. More stand on a floor of their own.
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
 _FLOOR = r"(?:floor|storey|story|level|etage|étage|piso|planta|piano|stock|og|fl|f|l)"
