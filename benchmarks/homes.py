@@ -24,11 +24,8 @@ from sccm.trainer.scenes import PosedScene, read_scenes
 
 RIGHT_DEGREES, WRONG_DEGREES = 15, 45
 DOOR_METRES = 0.6
-KINDS = {
-    "door": DOOR_METRES,
-    "window": DOOR_METRES,
-    "stair": 1.0,
-}  # the metres by which the middle of each may miss
+# The metres by which the middle of each may miss.
+KINDS = {"door": DOOR_METRES, "window": DOOR_METRES, "stair": 1.0}
 Scores = Iterator[tuple[str, float]]
 
 

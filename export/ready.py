@@ -94,9 +94,10 @@ def fill(out: Path, ready: Path = READY, graphs: Collection[str] | None = None) 
     """Write a shipped model's fp32 export beside `out`: all of it, unless `graphs` names some."""
     if out.suffix != ONNX:
         raise InputError(f"The output must end in {ONNX}, unlike {out}.")
-    index, spec = index_of(ready), shipped_spec(ready)
+    spec = ModelSpec.from_json((index := index_of(ready))["spec"])
     checkpoint = b"".join(path.read_bytes() for path in weight_files(spec.proposes))
-    encoder, holes = encoder_path().read_bytes(), index_of(READY)["holes"] | index["holes"]
+    encoder, holes = encoder_path().read_bytes(), (index_of(READY)["holes"] if spec.proposes else {})
+    holes |= index["holes"]
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=out.parent) as folder:
         for name in index["graph_sha256"] if graphs is None else graphs:

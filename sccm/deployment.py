@@ -129,9 +129,8 @@ def deploy(
                 backend = backend if reachable or number + 1 < len(gpus) else name
         if reachable:
             return Deployment(export, [*reachable], True, cleanup.pop_all())
-        export, chosen = opener(
-            model, backend, threads, precision
-        )  # once, so that it says once what it passes over
+        # Once, so that it says once what it passes over.
+        export, chosen = opener(model, backend, threads, precision)
         chosen.close()
         own = functools.partial(open_backend, export, chosen.name, threads)
         return Deployment(export, [own], False, cleanup.pop_all())

@@ -19,10 +19,8 @@ WIDTH = 3600  # of the spherical camera shown to COLMAP
 WORTH = (
     30  # neighbouring points share their errors, so all of them count as at most this many independent ones
 )
-LEAST_SWEEP_SHAPE, SWEEP_LEAD = (
-    1.55,
-    1.15,
-)  # a picture this wide is tried as a sweep, which must explain this much more
+# A picture this wide is tried as a sweep, which must explain this much more.
+LEAST_SWEEP_SHAPE, SWEEP_LEAD = (1.55, 1.15)
 _LEAST_INLIERS = 8
 _TETHER = (
     0.3  # holds a focal length that the points leave open near its start, with a tenth of the prior's weight

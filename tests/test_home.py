@@ -218,8 +218,8 @@ def test_a_doorway_pair_is_matched_by_a_voted_step_and_an_easy_one_pays_nothing(
     assert "vote" not in matcher.match(samples.A, samples.B, dense=False).timings
 
 
-@pytest.mark.parametrize("stored_lead", [None, 0.2])
-def test_a_leaning_shoot_gets_a_level_world_though_the_network_hardly_tells(
+@pytest.mark.parametrize("stored_lead", [None, 5])
+def test_a_leaning_shoot_gets_a_level_world_though_the_network_prefers_the_lean(
     tmp_path, export, monkeypatch, stored_lead
 ):
     lean = rigid.tilt(20, 70)

@@ -163,9 +163,8 @@ def test_steps_go_both_ways_through_no_wall_and_pannellum_has_them_too(walk):
     steps = {
         (a, int(spot["sceneId"][4:])) for a in range(len(NAMES)) for spot in scenes[f"view{a}"]["hotSpots"]
     }
-    steps &= {
-        (b, a) for a, b in steps
-    }  # the others are rings on doors, which lead to the nearest stop behind
+    # The others are rings on doors, which lead to the nearest stop behind.
+    steps &= {(b, a) for a, b in steps}
     assert {a for a, _ in steps} == set(range(len(NAMES))) and len(steps) >= 2 * (len(NAMES) - 1)
     assert all(walk.tracer.can_stand(walk.poses[a].centre, walk.poses[b].centre) for a, b in steps)
     assert "<" not in json.dumps(scenes) and all(

@@ -172,9 +172,8 @@ def test_an_engine_for_rtx_says_why_it_cannot_be_loaded_or_checked(unrun):
         open_model(engine.path)
     double.diagnostics = 0
     engine.path.with_name("model.onnx").unlink()
-    assert (
-        as_onnx(engine.path).graph_sha256.items() > engine.details["onnx_sha256"].items()
-    )  # the shipped one needs no copy
+    # The shipped one needs no copy.
+    assert as_onnx(engine.path).graph_sha256.items() > engine.details["onnx_sha256"].items()
     dataclasses.replace(engine, checkpoint_sha256="of another").publish(engine.path)
     with pytest.raises(ModelError, match="needs the ONNX export that it was built from"):
         open_model(engine.path)

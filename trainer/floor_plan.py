@@ -57,9 +57,8 @@ class FloorPlan:
     rooms: list[Room]
     openings: list[Opening]
     wall_thickness: float
-    view_rooms: list[int | None] = field(
-        default_factory=list
-    )  # where each view stands; None is outdoors or on a stair
+    # Where each view stands; None is outdoors or on a stair.
+    view_rooms: list[int | None] = field(default_factory=list)
     links: list[tuple[int, int]] = field(default_factory=list)  # the views that a tour would join
     balconies: list[Balcony] = field(default_factory=list)
     # The foot and the head of each centre line. A flight rises from the lowest floor to the next.

@@ -16,10 +16,8 @@ from sccm.products.plan.outlines import PlacedLayout
 NARROWEST, USUAL_WIDTH = 0.33, 0.55  # of a door, in camera heights
 NARROWEST_WINDOW = 0.2
 SEAT_REACH = 0.3  # from an opening to a wall that it may be in
-SHUT_ODDS, WINDOW_ODDS = (
-    3.0,
-    3.0,
-)  # the network misses many shut doors and windows, so their chances are raised
+# The network misses many shut doors and windows, so their chances are raised.
+SHUT_ODDS, WINDOW_ODDS = (3.0, 3.0)
 DENIED = 0.03  # the chance of a door, under which a view from behind denies it
 CLEAR_OUTSIDE = 1.0  # behind a window, where no room may be
 KNEE, SEEN_THROUGH = (0.12, 0.33), 1.08  # heights; and the depth there, as a share of the wall's

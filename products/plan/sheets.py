@@ -236,8 +236,7 @@ def draw_small(floor: Floor, underlay: Underlay | None) -> tuple[Drawing, Frame]
     page = complex(max(scale * size.real, 40), max(scale * size.imag, 40))
     frame = Frame(middle, floor.heading, page / 2, scale)
     fittings = list(_fittings(floor, frame))
-    dots = [
-        Path(frame.at(spot) + 2.2 * _CIRCLE, ACCENT) for spot in floor.spots.values()
-    ]  # the tour draws them
+    # The tour draws them.
+    dots = [Path(frame.at(spot) + 2.2 * _CIRCLE, ACCENT) for spot in floor.spots.values()]
     labels = _labels(floor, frame, None, 3.6, [*fittings, *dots])[0]
     return Drawing(page, [*_ground(floor, frame, underlay), *fittings, *labels]), frame

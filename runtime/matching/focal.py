@@ -85,9 +85,8 @@ def fitted_trial(a: View, b: View, found: Correspondence) -> Trial:
     is_sharp = (rays_b != drawn.rays_b).any(1)
     kept = np.flatnonzero(is_sharp | (is_sharp.sum() < LEAST_MATCHES))[:MOST_FITTED]
     rays, free = (drawn.rays_a[kept].astype(float), rays_b[kept].astype(float)), free_sides(a, b)
-    order = slice(
-        None, None, 1 if a.panorama.pinhole else -1
-    )  # errors are measured in a panorama, if there is one
+    # Errors are measured in a panorama, if there is one.
+    order = slice(None, None, 1 if a.panorama.pinhole else -1)
 
     def at(factors: Array) -> tuple[Array, Array, Array]:
         first, second = [

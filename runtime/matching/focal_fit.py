@@ -18,10 +18,8 @@ FINER = np.exp(np.linspace(-0.056, 0.056, 9))
 STARTS = (1.0, 0.72, 1.4)
 NOISE_DEGREES = (0.05, 0.4)
 WORTH = 40  # neighbouring matches share their errors, so all of them count as this many independent ones
-SPIN_DEGREES, SPIN_SHARE = (
-    0.2,
-    0.88,
-)  # a pure rotation must explain this share of what a step does, this closely
+# A pure rotation must explain this share of what a step does, this closely.
+SPIN_DEGREES, SPIN_SHARE = (0.2, 0.88)
 SPIN_NOISE = (
     2.6  # and most of it within so many times the noise, since it can nearly mimic a step along a wall
 )
@@ -90,9 +88,8 @@ class _Steps:
 
     def moments(self, slopes: Array, weights: Array) -> Array:
         moments = (slopes * weights[:, None]) @ slopes.swapaxes(1, 2) + 1e-7 * np.eye(6)
-        moments[:, 3:, 3:] += (
-            1e3 * self.translations[:, :, None] * self.translations[:, None]
-        )  # it has no length
+        # It has no length.
+        moments[:, 3:, 3:] += 1e3 * self.translations[:, :, None] * self.translations[:, None]
         return np.asarray(moments)
 
     def refine(self, scales: list[float], trusted: Array | None = None) -> None:

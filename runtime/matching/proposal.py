@@ -34,11 +34,8 @@ def _motion(a: View, b: View, directions: Sequence[Array]) -> Motion:
     """All in the pictures' own frames."""
     first, second = (rigid.levelling(view.down) for view in (a, b))
     rotation = second.T @ level_motion([first @ directions[0], second @ directions[1]]).rotation @ first
-    if a.axes is not None and b.axes is not None:
-        by_walls = (b.axes.T @ rigid.yaw(90 * turn) @ a.axes for turn in range(4))
-        rotation = next(
-            (it for it in by_walls if rigid.rotation_degrees(it, rotation) < WALL_DEGREES), rotation
-        )
+    near = (it for it in a.rotations_by_walls(b) if rigid.rotation_degrees(it, rotation) < WALL_DEGREES)
+    rotation = next(near, rotation)
     return Motion(rotation, unit(directions[1] - rotation @ directions[0]))
 
 

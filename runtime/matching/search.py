@@ -95,10 +95,7 @@ class HypothesisSearch:
         self.a, self.b, self.watch, self.effort = a, b, watch, effort
         self.passes, self.poses, self.followed = list[CoarsePass](), list[Motion](), list[Motion]()
         self.confidence, self._weighed = 0.0, list[tuple[Motion, Evidence]]()
-        # Walls meet at right angles, so their vanishing points leave four rotations.
-        self._by_walls = list[Array]()
-        if effort.walls and a.axes is not None and b.axes is not None:
-            self._by_walls = [b.axes.T @ rigid.yaw(90 * turn) @ a.axes for turn in range(4)]
+        self._by_walls = a.rotations_by_walls(b) if effort.walls else []
 
     def _matches(self, without: Sequence[Motion] = ()) -> WeightedMatches:
         return WeightedMatches.joined(

@@ -79,9 +79,8 @@ class _Comparison:
     moved: Array
     plain: Array  # bool: in both, and of one brightness
     alike: Array  # bool: its edges coincide, if only along one direction
-    moments: tuple[
-        Array, Array, Array
-    ]  # of the two pictures' slopes: east by east, south by south, east by south
+    # Of the two pictures' slopes: east by east, south by south, east by south.
+    moments: tuple[Array, Array, Array]
 
     def share_across(self, ahead: Array) -> Array:
         """The share of each cell's common slopes that a step towards `ahead` would move."""

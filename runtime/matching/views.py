@@ -59,6 +59,12 @@ class View:
         upright = rigid.levelling(self._down_by_edges)
         return np.asarray(rigid.yaw(-heading_of(self._edges @ upright.T.astype(np.float32))) @ upright)
 
+    def rotations_by_walls(self, other: "View") -> list[Array]:
+        """To the other's frame. Walls meet at right angles, so their vanishing points leave four, or none."""
+        if self.axes is None or other.axes is None:
+            return []
+        return [other.axes.T @ rigid.yaw(90 * turn) @ self.axes for turn in range(4)]
+
     @lazy
     def level(self) -> Array | None:
         """The rotation that stands it upright, by its tags or else its edges; None if it needs none."""

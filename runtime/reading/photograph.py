@@ -21,10 +21,8 @@ FOV_DEGREES = (10.0, 140.0)
 USUAL_FOCAL = 0.75  # of the longer side: a phone's main camera
 LONGEST_SIDE, DETAIL_ROWS = 1280, 1536
 FILM_DIAGONAL = math.hypot(36, 24)
-SWEEP_SHAPE, SWEEP_FOCAL = (
-    2.4,
-    0.83,
-)  # a wider picture is a sweep; and a main camera's focal length, of its height
+# A wider picture is a sweep; and a main camera's focal length, of its height.
+SWEEP_SHAPE, SWEEP_FOCAL = (2.4, 0.83)
 MAIN_MILLIMETRES = 26
 USUAL_SPREAD, TAG_SPREAD, TAG_SHARE = 0.3, 0.03, 0.8  # of the log focal length; and the tags that are right
 OTHER_DOWNS = np.array([[1.0, 0, 0], [-1, 0, 0], [0, -1, 0]])  # on either side, and upside down
@@ -72,9 +70,8 @@ def log_prior(lens: Pinhole, size: tuple[int, int], focals: Array) -> Array:
     """How likely these focal lengths are before any match, as a logarithm that is about 0 at the likeliest."""
 
     def bell(middle: float, spread: float) -> Array:
-        return np.asarray(
-            (1 + (np.log(focals / middle) / spread) ** 2 / 6) ** -3.5
-        )  # Student's, for its tails
+        # Student's, for its tails.
+        return np.asarray((1 + (np.log(focals / middle) / spread) ** 2 / 6) ** -3.5)
 
     if not lens.tagged or lens.is_sweep:
         return np.asarray(np.log(bell((*lens.tagged, _usual_focal(size, lens.is_sweep))[0], USUAL_SPREAD)))

@@ -25,9 +25,8 @@ DATABASE, RECORD = "jobs.sqlite3", "job.json"
 INCOMING, PICTURES, VIDEO, LINKS, OUT = "incoming", "pictures", "video.mp4", "links.json", "out"
 GPX = "track.gpx"
 DAMAGED = "The server's record of this job's options is damaged. Download any result, and start the job anew."
-Files = Mapping[
-    Path, Path | None
-]  # for each file of a job, the one that takes its place, or None to remove it
+# For each file of a job, the one that takes its place, or None to remove it.
+Files = Mapping[Path, Path | None]
 _SCRATCH, _SCRATCH_SECONDS = "sccm-scratch-", 3600
 _JOURNAL_BYTES = 1 << 20
 _TABLE = """CREATE TABLE IF NOT EXISTS jobs (

@@ -21,9 +21,8 @@ KEPT_DEGREES = 0.3
 MOST_OBSERVATIONS, LEAST_A_VIEW = 150_000, 250  # that are adjusted
 MIN_PARALLAX_DEGREES = 1.0
 OBSERVED_DEGREES = 0.35  # the deviation of an observation, against which the fixes are weighed
-PositionPriors = dict[
-    int, tuple[Array, Array]
-]  # by view: a place, and its standard deviation along each axis
+# By view: a place, and its standard deviation along each axis.
+PositionPriors = dict[int, tuple[Array, Array]]
 
 
 def _tracks(views: list[int], features: Sequence[Features], geometries: Sequence[MatchedPair]) -> Array:

@@ -13,8 +13,8 @@ from sccm.sfm.reconstruction import Reconstruction
 
 MOST_VIEWS, ASKED_VIEWS, MOST_CANDIDATES = 8, 3, 5
 DISPUTED_DEGREES = 6.0
-# The network's doubt tells a horizontal vanishing point from the vertical, but can miss a lean of 20 degrees.
-EDGES_LEAD = 0.4
+# The network's doubt tells a horizontal vanishing point from the vertical, but not a lesser lean than this.
+UNNOTICED_DEGREES = 30.0
 UPSIDE_DOWN = -1.0  # log odds
 
 
@@ -72,9 +72,13 @@ def find_down(reconstruction: Reconstruction, backend: Backend, sign: int = 1) -
     for down in [*by_edges, stored]:
         if degrees_between(np.array(candidates), down).min() > DISPUTED_DEGREES:
             candidates.append(down)
-
-    def cost(down: Array) -> float:
-        is_seen = any(degrees_between(found, down) < DISPUTED_DEGREES for found in by_edges)
-        return _doubt(reconstruction, sign * down, backend) - EDGES_LEAD * is_seen
-
-    return sign * (min(candidates[:MOST_CANDIDATES], key=cost) if candidates[1:] else candidates[0])
+    if not candidates[1:]:
+        return sign * candidates[0]
+    rough = min(candidates[:MOST_CANDIDATES], key=lambda down: _doubt(reconstruction, sign * down, backend))
+    shown = (
+        down
+        for down in candidates
+        if degrees_between(rough, down) < UNNOTICED_DEGREES
+        and sum(degrees_between(found, down) < DISPUTED_DEGREES for found in by_edges) > 1
+    )
+    return sign * next(shown, rough)

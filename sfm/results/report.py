@@ -55,13 +55,11 @@ class Report:
     previous: str | None = None  # the folder that keeps the result which this one replaced
     edited: str | None = None  # the folder that keeps files which had been changed since they were written
     is_unchanged: bool = False  # nothing was new, so nothing was written
-    gps_joins: list[list[str]] = field(
-        default_factory=list
-    )  # the nearest views of parts that GPS alone joins
+    # The nearest views of parts that GPS alone joins.
+    gps_joins: list[list[str]] = field(default_factory=list)
     far_fixes: list[str] = field(default_factory=list)  # pictures whose GPS fixes were too far off to count
-    overruled_links: list[list[str]] = field(
-        default_factory=list
-    )  # given bearings that the result contradicts
+    # Given bearings that the result contradicts.
+    overruled_links: list[list[str]] = field(default_factory=list)
 
     def note_graph(self, graph: ViewGraph) -> None:
         parts = "a", "b", "origin", "state", "reason"

@@ -22,6 +22,11 @@ class Objective(nn.Module, abc.ABC):
         """Weighted terms, whose sum is the loss."""
 
 
+def sides_first(values: Tensor) -> Tensor:
+    """(B, 2, ...) to [A; B]."""
+    return values.transpose(0, 1).flatten(0, 1)
+
+
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     """Zero when nothing has weight."""
     return (values * weights).sum() / weights.sum().clamp_min(1)

@@ -13,17 +13,12 @@ from sccm.model.compact import refiner
 from sccm.model.compact.network import CompactNetwork, Stages
 from sccm.trainer.config import AugmentConfig
 from sccm.trainer.objectives.aligning import AlignerLoss
-from sccm.trainer.objectives.base import Batch, Objective, weighted_mean
+from sccm.trainer.objectives.base import Batch, Objective, sides_first, weighted_mean
 from sccm.trainer.objectives.framing import frame_pairs
 from sccm.trainer.objectives.terms import certainty_loss, robust, window_loss
 from sccm.trainer.shots import Shots
 
 HIDDEN_WEIGHT = 0.15  # occluded cells are still asked where they would be, which keeps the warp smooth
-
-
-def _sides_first(values: Tensor) -> Tensor:
-    """(B, 2, ...) to [A; B]."""
-    return values.transpose(0, 1).flatten(0, 1)
 
 
 def _warp_loss(warp: Tensor, truth: Tensor, scale: float) -> Tensor:
@@ -56,10 +51,10 @@ class _MatchingLoss(torch.nn.Module):
         self.network, self.supervised = network, supervised
 
     def forward(self, batch: Batch) -> tuple[dict[str, Tensor], Tensor, Tensor]:
-        stages = self.network.stages(self.network.encode(_sides_first(batch["images"])), batch["epipole"])
+        stages = self.network.stages(self.network.encode(sides_first(batch["images"])), batch["epipole"])
         last, terms = stages.refinements[-1], {}
         if self.supervised:
-            truth16, truth8 = (_sides_first(batch[f"truth{stride}"]) for stride in (16, 8))
+            truth16, truth8 = (sides_first(batch[f"truth{stride}"]) for stride in (16, 8))
             terms = self._terms(truth16.flatten(1, 2), truth8, stages)
         return terms, last.warp.detach(), last.certainty.detach()
 

@@ -15,7 +15,7 @@ from sccm.model.medium.network import MediumNetwork
 from sccm.model.medium.proposer import Proposed
 from sccm.model.resampling import look, turned, unit
 from sccm.trainer.config import AugmentConfig
-from sccm.trainer.objectives.base import Batch, Objective, weighted_mean
+from sccm.trainer.objectives.base import Batch, Objective, sides_first, weighted_mean
 from sccm.trainer.objectives.compact import assignment_loss
 from sccm.trainer.shots import Shots, quantile, rays_on, tilts
 from sccm.trainer.truth import depth_along, true_matches
@@ -68,7 +68,7 @@ class ProposerObjective(Objective):
         return {name: values.unflatten(0, (-1, 2)) for name, values in batch.items()}
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        both = {name: values.transpose(0, 1).flatten(0, 1) for name, values in batch.items()}
+        both = {name: sides_first(values) for name, values in batch.items()}
         return self._terms(both["truth"], both, self.proposer(self.proposer.embed(both["images"])))
 
     @full_precision

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from sccm.geometry.pose import MIN_MATCHES, Motion, degrees_apart, refine_motion
+from sccm.geometry.pose import Motion, degrees_apart
 from sccm.geometry.sphere import degrees_between
 from sccm.runtime.calls import fitted
 from sccm.runtime.matching.coarse_pass import Proposal
 from sccm.runtime.matching.confidence import DOUBTFUL, score_of
-from sccm.runtime.matching.evidence import Evidence, weigh, worth_of
+from sccm.runtime.matching.evidence import Evidence, weigh
 from sccm.runtime.matching.outcome import Correspondence, Request
 from sccm.runtime.matching.search import PROPOSAL_DEGREES
 from sccm.runtime.matching.weighted_matches import WeightedMatches
 from sccm.runtime.matching.wide_baseline.second_opinion import with_pose
-from sccm.runtime.matching.wide_baseline.verification import NARROWING_DEGREES
+from sccm.runtime.matching.wide_baseline.verification import refined_nearby
 
 ASKEW_DEGREES = 25
 MOST_LOG_ODDS = 6.0  # beyond this, neither the heads nor the matches are trusted further
@@ -29,18 +29,6 @@ def proposal_of(found: Correspondence) -> Proposal | None:
     a, b = first.views
     is_askew = found.motion and degrees_between(found.motion.rotation @ a.down, b.down) > ASKEW_DEGREES
     return None if is_askew and (found.confidence or 0) > DOUBTFUL else first.proposal
-
-
-def _refined(motion: Motion, found: Correspondence) -> Motion:
-    """By the matches that lie near its epipolar lines."""
-    matches = WeightedMatches.joined(
-        [part for each in found.coarse.passes for part in each.aligned_matches()]
-    )
-    near = matches.agreeing(motion, 2 * NARROWING_DEGREES[0])
-    if (near > 0).sum() < MIN_MATCHES:
-        return motion
-    rays_a, rays_b = (part[near > 0].astype(float) for part in (matches.rays_a, matches.rays_b))
-    return refine_motion(motion, rays_a, rays_b, NARROWING_DEGREES, worth_of(near.sum()))
 
 
 def weighed_poses(found: Correspondence, proposal: Proposal) -> list[tuple[Motion, Evidence]]:
@@ -61,8 +49,8 @@ def weighed_poses(found: Correspondence, proposal: Proposal) -> list[tuple[Motio
             "is_matched": float(pose is found.motion),
         }
 
-    refined = _refined(proposal.motion, found)
-    poses = [found.motion, proposal.motion, None if refined is proposal.motion else refined]
+    matches = WeightedMatches.joined([part for each in passes for part in each.aligned_matches()])
+    poses = [found.motion, proposal.motion, refined_nearby(proposal.motion, matches)]
     return [(pose, evidence(pose)) for pose in poses if pose]
 
 

@@ -40,6 +40,15 @@ def discounted(evidence: Evidence) -> Evidence:
     }
 
 
+def refined_nearby(motion: Motion, matches: WeightedMatches) -> Motion | None:
+    """By the matches that lie near its epipolar lines. None if they are too few."""
+    near = matches.agreeing(motion, 2 * NARROWING_DEGREES[0])
+    if (near > 0).sum() < MIN_MATCHES:
+        return None
+    rays_a, rays_b = (part[near > 0].astype(float) for part in (matches.rays_a, matches.rays_b))
+    return refine_motion(motion, rays_a, rays_b, NARROWING_DEGREES, worth_of(near.sum()))
+
+
 def verify_step(
     a: View, b: View, first: Motion | None, passes: list[CoarsePass], watch: Stopwatch
 ) -> Verified | None:
@@ -73,12 +82,7 @@ def verify_step(
         [part for each in guided for part in (each.align_forward()[0], each.align_backward())]
     )
     with watch("pose"):
-        poses, near = [voted], matches.agreeing(voted, 2 * NARROWING_DEGREES[0])
-        if (near > 0).sum() >= MIN_MATCHES:
-            rays = (part[near > 0].astype(float) for part in (matches.rays_a, matches.rays_b))
-            poses.append(
-                refine_motion(voted, next(rays), next(rays), NARROWING_DEGREES, worth_of(near.sum()))
-            )
+        poses = [pose for pose in (voted, refined_nearby(voted, matches)) if pose]
         poses += [first] if first and agrees(voted) else []
 
         # A first search that is in doubt although it matched much has met look-alikes, which sway the votes too.

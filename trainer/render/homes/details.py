@@ -1,5 +1,6 @@
 """What misleads a floor plan: balconies, glazed doors, and things on walls that look like doors and windows."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -59,8 +60,14 @@ def build_balcony(scene: Scene, plan: FloorPlan, balcony: Balcony, look: Finishe
             )
 
 
-def _framed(scene: Scene, x: float, width: float, low: float, high: float, filling: Material) -> None:
-    rim, frame = scene.rng.uniform(0.02, 0.1), (white, wood, Scene.plain)[scene.rng.integers(3)](scene)
+def _frame(scene: Scene) -> Material:
+    return (white, wood, Scene.plain)[scene.rng.integers(3)](scene)
+
+
+def _framed(
+    scene: Scene, x: float, width: float, heights: tuple[float, float], filling: Material, frame: Material
+) -> None:
+    (low, high), rim = heights, min(scene.rng.uniform(0.02, 0.1), width / 6)
     scene.block([x - width / 2, 0, low], [x + width / 2, 0.03, high], frame)
     scene.panel([x, 0.035, (low + high) / 2], width - 2 * rim, high - low - 2 * rim, filling)
 
@@ -76,8 +83,28 @@ def _louvred_cupboard(scene: Scene, x: float, width: float) -> None:
     scene.boxes([[x, depth, z] for z in np.arange(0.03, height, 0.06)], [width, 0.03, 0.04], material)
 
 
+def _fridge(scene: Scene, x: float, width: float) -> None:
+    rng = scene.rng
+    (depth, height, split), shade = rng.uniform([0.05, 1.6, 0.6], [0.3, 2, 1.3]), rng.uniform(0.15, 0.85)
+    scene.block([x - width / 2, 0, 0], [x + width / 2, depth, height], Material(np.full(3, shade / 3)))
+    for low, high in ((0.06, split), (split + 0.02, height)):
+        front = Material(np.full(3, shade), gloss=rng.uniform(0, 0.3))
+        scene.block([x - width / 2, depth, low], [x + width / 2, depth + 0.04, high], front)
+        scene.boxes([x - 0.4 * width, depth + 0.06, (low + high) / 2], [0.03, 0.04, (high - low) / 2], front)
+
+
+def _picture_group(scene: Scene, x: float, width: float) -> None:
+    """Like frames in rows, which resemble the panes of a window."""
+    rng, frame = scene.rng, _frame(scene)
+    across, up, gap = rng.integers(2, 4), rng.integers(1, 3), rng.uniform(0.02, 0.08)
+    heights = np.linspace(rng.uniform(0.9, 1.3), rng.uniform(1.85, 2.15), up + 1)
+    for left, (low, high) in itertools.product(np.arange(across) / across - 0.5, itertools.pairwise(heights)):
+        middle, picture = x + width * (left + 0.5 / across), scene.textured("picture")
+        _framed(scene, middle, width / across - gap, (low + gap, high), picture, frame)
+
+
 def hang_lookalikes(scene: Scene, plan: FloorPlan, room: Room) -> None:
-    """Mirrors and pictures as large as windows and doors, and louvred cupboards. All count as wall."""
+    """Mirrors, pictures, fridges and louvred cupboards, as large as windows and doors. All count as wall."""
     rng = scene.rng
     for wall in room.walls:
         with along(scene, wall, room.floor) as total:
@@ -87,11 +114,15 @@ def hang_lookalikes(scene: Scene, plan: FloorPlan, room: Room) -> None:
                 a - half < x < b + half for a, b, _ in holes_in(plan, wall, room.floor)
             ):
                 continue
-            if (kind := rng.random()) < 0.2:
+            top = rng.uniform(1.8, 2.1)
+            if (kind := rng.random()) < 0.18:
                 _louvred_cupboard(scene, x, width)
+            elif kind < 0.28:
+                _fridge(scene, x, min(width, 0.9))
             elif kind < 0.6:
-                _framed(scene, x, width, rng.choice([0.15, 0.9]), rng.uniform(1.8, 2.1), MIRROR)
+                _framed(scene, x, width, (rng.choice([0.15, 0.9]), top), MIRROR, _frame(scene))
+            elif kind < 0.8:
+                _picture_group(scene, x, width)
             else:
-                _framed(
-                    scene, x, width, rng.uniform(0.9, 1.3), rng.uniform(1.8, 2.1), scene.textured("picture")
-                )
+                picture = scene.textured("picture")
+                _framed(scene, x, width, (rng.uniform(0.9, 1.3), top), picture, _frame(scene))
