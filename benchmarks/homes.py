@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import statistics
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -85,6 +86,7 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
             [scene.views[numbers[name]].pose for name in names],
         )
         stands = [room for name in floor["views"] if (room := truth.view_rooms[numbers[name]]) is not None]
+        storey = statistics.mode([truth.rooms[room].storey for room in stands] or [0])
         counted = {name for room in floor["rooms"] if not room["outdoors"] for name in room["views"]}
         yield from (
             ("balconies not counted", name not in counted) for name in on_balconies & set(floor["views"])
@@ -97,7 +99,7 @@ def _plan_scores(scene: PosedScene, truth: FloorPlan, project: Project) -> Score
                     key=shapely.area,
                 )
         for kind in KINDS:
-            middles[kind, truth.rooms[stands[0]].storey if stands else 0] += [
+            middles[kind, storey] += [
                 shift + turn * (np.mean(opening["ends"], 0) @ [1, 1j]) for opening in floor[f"{kind}s"]
             ]
     shot = {room for room in truth.view_rooms if room is not None}
