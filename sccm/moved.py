@@ -93,6 +93,7 @@ NAMES = {
     + _in("products.plan.names", "default_name")
     + _in("products.plan.reshaping", "CORNER_REACH"),
     "sccm.products.plan.sheets": _in("products.plan.symbols", "FLOOR GLASS WIDEST_LEAF"),
+    "sccm.sfm.adjusting.gravity": _in("compat.names", "EDGES_LEAD"),
     "sccm.sfm.reading.corrections": _in("sfm.reading.plan_edits", "Coordinate"),
     "sccm.sfm.rooms.room_merging": _in("compat.names", "STOREY"),
     "sccm.reconstruction": "SHOWN_ALIKE=sccm.sfm.results.report: Worker=sccm.compat.names: "

@@ -8,12 +8,13 @@ from sccm.sfm.adjusting.database import write_database
 from sccm.sfm.adjusting.frames import in_final_frames
 from sccm.sfm.adjusting.gps_joins import join_by_gps
 from sccm.sfm.adjusting.groups import adjust_components, with_layouts
-from sccm.sfm.adjusting.tracks import refine_tracks
+from sccm.sfm.adjusting.tracks import MatchedPair, refine_tracks
 from sccm.sfm.config import ReconstructionOptions
 from sccm.sfm.pairing import pairs as pairing
 from sccm.sfm.pairing.pair_cache import PairCache
 from sccm.sfm.pairing.scheduler import PairScheduler
 from sccm.sfm.reading.corrections import Corrections
+from sccm.sfm.reading.features import Features
 from sccm.sfm.reading.images import ImageSet
 from sccm.sfm.reading.links import Link
 from sccm.sfm.reconstruction import Reconstruction, Scale
@@ -21,6 +22,7 @@ from sccm.sfm.results import outcomes
 from sccm.sfm.results.project import Project
 from sccm.sfm.results.report import Report
 from sccm.sfm.rooms import room_pairs
+from sccm.sfm.rooms.conflicts import refuted_pairs
 from sccm.sfm.rooms.joining import join_rooms
 from sccm.sfm.rooms.stair_joins import Statements
 from sccm.sfm.view_graph import ViewGraph
@@ -68,28 +70,39 @@ def run(
     graph.hints = room_pairs.hints_of(links, names)
     scheduler.run(first | pairing.numbered(listed, names) | graph.hints.keys(), reserve, options.neighbours)
     report.new_pairs = cache.new_pairs
+
+    metres = corrections.length.camera_metres if corrections.length else options.camera_height
+
+    def adjusted() -> tuple[list[Features], list[MatchedPair], list[Reconstruction]]:
+        """Tracks, then bundle adjustment of each component by itself, and of a long one with its GPS fixes too."""
+        registration = graph.registration
+        features, verified = refine_tracks(
+            images.features, [cache.read(it.a, it.b) for it in registration.edges]
+        )
+        parts = (
+            adjust_components(images, registration, features, verified, backend, pool, report)
+            if options.mapping
+            else []
+        )
+        if parts and (len(parts) > 1 or metres or options.plan or options.dense):
+            parts = with_layouts(parts, backend, pool)
+        return features, verified, parts
+
+    # The layouts show where a match has taken two rooms for one. Then the views are registered without it.
+    features, verified, parts = adjusted()
+    graph.refuted = set(refuted_pairs(graph.registration, parts, graph.hints))
+    if graph.refuted:
+        graph.register()
+        features, verified, parts = adjusted()
     outcomes.note_matching(report, images, graph)
 
-    # Tracks, and the database, which also has the matches of the pairs that were not believed.
-    features, verified = refine_tracks(
-        images.features, [cache.read(edge.a, edge.b) for edge in graph.registration.edges]
-    )
+    # The database also has the matches of the pairs that were not believed.
     rest = (
         cache.first_try(*pair)
         for pair in sorted(graph.tried - {(min(a, b), max(a, b)) for a, b, _ in verified})
     )
     unverified = ((a, b, replace(geometry, motion=None)) for a, b, geometry in rest)
     write_database(images.workspace.out / "database.db", names, features, [*verified, *unverified])
-
-    # Bundle adjustment, of each component by itself, and of a long one with its GPS fixes too.
-    metres = corrections.length.camera_metres if corrections.length else options.camera_height
-    parts = (
-        adjust_components(images, graph.registration, features, verified, backend, pool, report)
-        if options.mapping
-        else []
-    )
-    if parts and (len(parts) > 1 or metres or options.plan or options.dense):
-        parts = with_layouts(parts, backend, pool)
 
     # Rooms: components that see each other only through a door are joined on the floor plan.
     if len(sized := [part for part in parts if part.layouts and part.camera_height]) > 1:

@@ -17,6 +17,7 @@ class WorkingGraph:
     count: int
     forbidden: Pairs = field(default_factory=set)
     hints: dict[tuple[int, int], Hints] = field(default_factory=dict)  # for each pair that the user linked
+    refuted: Pairs = field(default_factory=set)  # they match, but their rooms differ
     # What matching gave. Under the other order of a pair stands a thorough second try.
     attempts: dict[tuple[int, int], Edge | None] = field(default_factory=dict)
     registration: Registration = field(default_factory=lambda: Registration([], [], {}, []))
@@ -28,9 +29,9 @@ class WorkingGraph:
         return {(a, b) for a, b in self.attempts if a < b}
 
     def edges(self) -> list[Edge]:
-        """One for each pair that matched, from both of its tries."""
+        """One for each pair that matched and was not refuted, from both of its tries."""
         edges = []
-        for a, b in sorted(self.tried):
+        for a, b in sorted(self.tried - self.refuted):
             edge = self.attempts[a, b]
             if (b, a) in self.attempts:
                 edge = edge.with_reverse_match(self.attempts[b, a]) if edge else self.attempts[b, a]

@@ -1,6 +1,7 @@
 """Storeys and edits, on a house whose truth is known."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -323,4 +324,15 @@ def test_a_link_is_no_stair_if_doors_meet_at_any_step_along_its_bearings(origin,
     ]
     seen = {at: layouts()[view] for at, view in enumerate(views)}
     (whole,) = RoomMerger(parts, seen, candidates, [], [(0, 4)]).run()
+    assert len({round(step.drop) for step in whole.views.values()}) == storeys
+
+
+@pytest.mark.parametrize(("links", "storeys"), [(1, 2), (2, 1)])
+def test_links_that_agree_on_a_level_place_are_no_stair_though_no_doors_meet(links, storeys):
+    views = [0, 3, 0, 3, 1, 2, 1, 2]
+    parts = [{at: Step.of(POSES[views[at]]) for at in range(start, start + 4)} for start in (0, 4)]
+    pairs = [(1, 4), (3, 6)][:links]  # the kitchen has no door to the large room
+    true = replace(Step.of(POSES[1].relative_to(POSES[3])), log_odds=-3)
+    seen = {at: layouts()[view] for at, view in enumerate(views)}
+    (whole,) = RoomMerger(parts, seen, [Candidate(*pair, true, "user") for pair in pairs], [], pairs).run()
     assert len({round(step.drop) for step in whole.views.values()}) == storeys

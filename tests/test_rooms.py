@@ -1,5 +1,7 @@
 """Joining and drawing rooms whose layouts are exact, since they are worked out from a plan."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import shapely
@@ -14,6 +16,10 @@ from sccm.products.plan.openings import seen_openings
 from sccm.products.plan.outlines import PlacedLayout, fit_outline
 from sccm.products.plan.rooms import common_axis, fit_rooms
 from sccm.runtime.matching.wide_baseline.proposals import Step
+from sccm.sfm.registering.components import Component
+from sccm.sfm.registering.edges import Edge
+from sccm.sfm.registering.registration import Registration
+from sccm.sfm.rooms.conflicts import conflict, refuted_pairs
 from sccm.sfm.rooms.room_merging import RoomMerger
 from sccm.sfm.rooms.room_pairs import Candidate
 from sccm.sfm.rooms.storeys import storeys_of
@@ -132,3 +138,55 @@ def test_storeys_are_told_apart_though_views_stand_on_the_stair():
 )
 def test_a_room_is_named_after_its_files(pictures, name):
     assert default_name(pictures) == name
+
+
+HALL = [(0, 0), (4, 0), (4, 2), (0, 2)]
+
+
+def hall(spot, degrees, door_at, polygon=HALL):
+    door = Opening("door", (0, None), ((door_at, -0.045), (door_at + 0.6, -0.045)), 0, 1.4)
+    view = seen([polygon], 0, spot, degrees, [door])
+    return view.layout, Step(view.turn, view.shift)
+
+
+@pytest.mark.parametrize(
+    ("door_at", "polygon", "is_denied"),
+    [(1.0, HALL, False), (1.1, HALL, False), (2.4, HALL, True), (1.0, BOX, True)],
+)
+def test_two_views_of_one_room_deny_nothing_but_a_look_alike_s_door_or_wall_is_denied(
+    door_at, polygon, is_denied
+):
+    (a, to_a), (b, to_b) = hall((1.5, 1), 20, 1.0), hall((2.2, 1.2), -100, door_at, polygon)
+    lost = conflict(a, b, step := to_a.inverse().then(to_b))
+    assert lost > 1.5 if is_denied else lost < 0.1
+    assert conflict(b, a, step.inverse()) == pytest.approx(lost, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("door_at", "confidence", "linked", "refuted"),
+    [(2.4, 0.7, [], [(0, 1)]), (1.0, 0.7, [], []), (2.4, 0.98, [], []), (2.4, 0.7, [(0, 1)], [])],
+)
+def test_a_doubtful_match_of_look_alike_rooms_is_refuted_unless_the_user_linked_them(
+    door_at, confidence, linked, refuted
+):
+    layouts, steps = zip(hall((1.5, 1), 20, 1.0), hall((2.2, 1.2), -100, door_at), strict=True)
+    part = SimpleNamespace(camera_height=1, layouts=dict(enumerate(layouts)), steps=steps)
+    edge = Edge(1, 0, None, confidence, None, None)
+    registration = Registration([Component(dict.fromkeys(range(2)), [edge])], [edge], {}, [])
+    assert list(refuted_pairs(registration, [part], linked)) == refuted
+
+
+def test_of_two_places_that_tie_a_room_takes_that_which_fills_the_building_s_corner():
+    layouts = dict.fromkeys(range(4), seen([BOX], 0, (1.5, 1)).layout)
+    house = {0: Step(1, 0), 1: Step(1, 3.1j), 2: Step(1, 2.1)}
+    candidates = [Candidate(0, 3, Step(1, shift, 3)) for shift in (-3.1j, 2.1 + 3.1j)]
+    (whole,) = RoomMerger([house, {3: Step(1, 0)}], layouts, candidates, []).run(least_chance=0.9)
+    assert whole.views[3].shift == pytest.approx(2.1 + 3.1j)
+
+
+@pytest.mark.parametrize(("shift", "groups"), [(2.1, 2), (-2.1, 1)])
+def test_a_room_is_not_put_before_a_window(shift, groups):
+    window = Opening("window", (0, None), ((0.5, 2.045), (2.5, 2.045)), 0.6, 1.4)
+    layouts = {view: seen([BOX], 0, (1.5, 1), openings=it).layout for view, it in enumerate(([window], []))}
+    parts = [{view: Step(1, 0)} for view in layouts]
+    assert len(RoomMerger(parts, layouts, [Candidate(0, 1, Step(1, shift, -1))], []).run()) == groups

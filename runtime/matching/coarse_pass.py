@@ -48,7 +48,6 @@ class Proposal:
     """What the medium model's heads say of a pair."""
 
     motion: Motion
-    baseline: float  # in camera heights
     log_odds: float  # of both directions being within 20 degrees
 
 

@@ -57,8 +57,8 @@ def proposed_pass(a: View, b: View, watch: Stopwatch) -> CoarsePass:
     with watch("encode"):
         tokens, ((picture_a, _), (picture_b, _)) = _tokens([a, b]), shown([(a, first), (b, second)])
     with watch("match"):
-        there, back, directions, baseline, log_odds = stages.propose(a.backend, *tokens)
+        there, back, directions, _, log_odds = stages.propose(a.backend, *tokens)
     motion = _motion(a, b, [directions[0] @ first.turn, directions[1] @ second.turn])
     there, back = (warp.resized(a.backend.spec.rows // START_STRIDE) for warp in (there, back))
     sides = (a, b), (first, second), (picture_a, picture_b)
-    return CoarsePass(*sides, there, back, False, watch, proposal=Proposal(motion, baseline, log_odds))
+    return CoarsePass(*sides, there, back, False, watch, proposal=Proposal(motion, log_odds))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from sccm.sfm.pairing.pair_matching import Job
 from sccm.sfm.registering.components import Component
 
+EDGES_LEAD = 0.4
 STOREY = 1.9  # camera heights
 Worker = Callable[[Iterator[Job]], Iterator[tuple[str, str, bytes]]]
 

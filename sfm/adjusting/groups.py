@@ -26,11 +26,11 @@ from sccm.sfm.rooms.room_merging import Cluster
 from sccm.sfm.workers import WorkerPool
 from sccm.sfm.workspace import digest
 
+TURNED_OVER = "The pictures seem to be upside down, so the world was turned over."
 LEAST_POINTS = 10
 SAME_DOWN = 0.995  # a cosine
-SAME_HEIGHT = (
-    0.15  # as a logarithm: a matched floor further than this from the layouts' is a table or a reflection
-)
+# As a logarithm: a matched floor further than this from the layouts' is a table or a reflection.
+SAME_HEIGHT = 0.15
 
 
 def _adjusted(
@@ -94,8 +94,8 @@ def adjust_components(
     alone = set(range(len(features))) - {view for component in components for view in component.poses}
     components += [Component({view: Pose(np.eye(3), np.zeros(3))}) for view in sorted(alone)]
 
-    if is_inverted := seem_upside_down(images, backend):
-        report.notes.append("The pictures seem to be upside down, so the world was turned over.")
+    if (is_inverted := seem_upside_down(images, backend)) and TURNED_OVER not in report.notes:
+        report.notes.append(TURNED_OVER)
 
     def upright(component: Component) -> Reconstruction:
         part = _adjusted(images, component, features, pairs)

@@ -89,6 +89,8 @@ def described(
     for a, b in sorted(graph.tried):
         if frozenset((names[a], names[b])) not in found:
             note(names[a], names[b], "matched", "no_overlap", "They were not found to overlap.")
+    for a, b in graph.refuted:
+        note(names[a], names[b], "matched", "rejected", "They look alike, but their walls and doors differ.")
     joined = (_of_join(join, group_of[join.a]) for join in graph.joins if join.a in group_of)
     matched = _matched(graph.edges(), graph.registration, names)
     found |= {frozenset((edge.a, edge.b)): edge for edge in (*matched, *joined)}

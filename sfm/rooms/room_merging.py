@@ -1,7 +1,7 @@
 """Joining components on the floor plan, the likeliest first, by all the steps between their views.
 
-A place gains by every pair of views that agrees with it, and loses where rooms collide. Its chance is its odds
-against those of every other place, and of having none.
+A place gains by every pair of views that agrees with it, and loses where rooms collide, deny each other's walls
+and doors, or make an unlikely building. Its chance is its odds against those of every other place, and of having none.
 """
 
 import functools
@@ -17,7 +17,9 @@ from scipy.special import expit
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.rooms.candidates import Candidate
-from sccm.sfm.rooms.stair_joins import LEAST_VIEWS, Stacker, Statements, moved_shape
+from sccm.sfm.rooms.conflicts import conflict
+from sccm.sfm.rooms.footprints import Footprint, moved_shape
+from sccm.sfm.rooms.stair_joins import LEAST_VIEWS, Stacker, Statements
 
 LEAST_LOG_ODDS = -4.0  # a lesser step proposes nothing
 MOST_LOG_ODDS = 6.0  # no step is trusted further
@@ -33,6 +35,8 @@ MOST_TRIED = 40  # steps between two clusters
 ROUGHLY = 4.0  # a step that misses by what adds up over this distance is no rival
 SAME_LEVEL = 0.6  # camera heights
 DOOR_GAP = 0.5  # between the middles of two doors that may be one
+NEARBY = 12.0  # from a join, the views that make a footprint
+KEPT_FOOTPRINTS = 256
 MARGIN = 0.15  # by which an outline may stray beyond its walls
 
 
@@ -117,6 +121,9 @@ class RoomMerger:
         }
         self._next, self._other = _order_log_odds({*matched, *sure}, len(self.cluster_of))
         self._outline = functools.cache(self._shrunken_outline)
+        self._footprint = functools.lru_cache(KEPT_FOOTPRINTS)(
+            lambda views: Footprint.of(layouts, dict(views))
+        )
 
     def _shrunken_outline(self, view: int) -> shapely.Geometry:
         layout = self._layouts[view]
@@ -140,6 +147,24 @@ class RoomMerger:
         crowding = math.log(max(min(len(self.cluster_of), 40) / USUAL_VIEWS, 1))
         return (self._next if abs(candidate.a - candidate.b) == 1 else self._other) - crowding
 
+    def _around_view(self, cluster: Cluster, view: int) -> Footprint:
+        own = cluster.views[view]
+        return self._footprint(
+            tuple(
+                (other, step)
+                for other, step in cluster.views.items()
+                if abs(step.drop - own.drop) < SAME_LEVEL and abs(step.shift - own.shift) < NEARBY
+            )
+        )
+
+    def _misfit(self, fixed: Cluster, moving: Cluster, place: Place) -> float:
+        """The log odds that the layouts take from a place. What the user has linked loses none."""
+        by = place.candidate
+        if abs(by.step.drop) > SAME_LEVEL or any(it.origin == "user" for it in place.agreeing):
+            return 0.0
+        denied = conflict(self._layouts[by.a], self._layouts[by.b], by.step)
+        return denied + self._around_view(fixed, by.a).misfit(self._around_view(moving, by.b), place.step)
+
     def _place(self, fixed: Cluster, moving: Cluster, by: Candidate, crossing: list[Candidate]) -> Place:
         step = _step_by(fixed, moving, by)
         moved = {view: step.then(own) for view, own in moving.views.items()}
@@ -160,16 +185,18 @@ class RoomMerger:
         support += priors[0] + sum(prior for prior in priors[1:] if prior == LINKED)
 
         explained, collision = {key[:2] for key, it in best.items() if it.step.log_odds > -2 or it is by}, 0.0
-        for b, place in moved.items():
+        for b, theirs in moved.items():
             near = (
                 a
                 for a, own in fixed.views.items()
-                if abs(own.shift - place.shift) < 8 and (a, b) not in explained
+                if abs(own.shift - theirs.shift) < 8 and (a, b) not in explained
             )
             collision += max(
-                (self._overlap(a, b, fixed.views[a].inverse().then(place)) for a in near), default=0
+                (self._overlap(a, b, fixed.views[a].inverse().then(theirs)) for a in near), default=0
             )
-        return Place(step, by, support - COLLISION * collision, list(best.values()))
+        place = Place(step, by, support - COLLISION * collision, list(best.values()))
+        misfit = self._misfit(fixed, moving, place) if place.log_odds > LEAST_LOG_ODDS else 0.0
+        return replace(place, log_odds=place.log_odds - misfit)
 
     def _distinct_places(self, fixed: Cluster, moving: Cluster, crossing: list[Candidate]) -> list[Place]:
         places, used = list[Place](), set[int]()

@@ -5,19 +5,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import shapely
 
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.reading.links import Link
 from sccm.sfm.rooms.candidates import Candidate
+from sccm.sfm.rooms.footprints import Views, floor_of, moved_shape
 from sccm.sfm.rooms.storeys import ON_THE_FLOOR, storeys_of
 
 SLAB, USUAL_HEIGHTS = 0.2, (1.6, 3.0)  # between a ceiling and the floor above; and from floor to floor
 USUAL_RUN = 1.8  # between the views at the two ends of a stair
 LEAST_VIEWS = 4  # of a cluster that may be a whole storey
 MOSTLY = 0.6  # of the smaller of two clusters
-Views = Mapping[int, Step]  # from a cluster's frame to each of its views
 
 
 @dataclass(frozen=True)
@@ -91,19 +90,10 @@ class Stacker:
                 return sign * int(np.sign(under))
         return 0
 
-    def _footprint(self, views: Views) -> shapely.Geometry:
-        outlines = [
-            step.shift + step.turn * (layout.outline * np.minimum(1, 4 / layout.wall_distance))[::8]
-            for view, step in views.items()
-            if (layout := self._layouts[view]).is_indoors
-        ]
-        rooms = [shapely.Polygon(np.c_[it.real, it.imag]).buffer(0.15) for it in outlines]
-        return shapely.union_all(rooms).simplify(0.1)
-
     def _best_stack(
         self, fixed: Views, moving: Views, ways: Sequence[Candidate], runs: Sequence[float]
     ) -> tuple[float, Candidate, Step]:
-        ours, theirs, found = self._footprint(fixed), self._footprint(moving), []
+        ours, theirs, found = floor_of(self._layouts, fixed), floor_of(self._layouts, moving), []
         is_whole = min(len(fixed), len(moving)) >= LEAST_VIEWS
         for by in ways:
             way = by.step
@@ -126,8 +116,3 @@ class Stacker:
     def can_stack(self, fixed: Views, moving: Views, ways: Sequence[Candidate]) -> bool:
         """Whether the one lies mostly over the other at a stair's length, as two wings of one storey do not."""
         return self._best_stack(fixed, moving, ways, [USUAL_RUN])[0] > MOSTLY
-
-
-def moved_shape(shape: shapely.Geometry, step: Step) -> shapely.Geometry:
-    turn = np.array([[step.turn.real, step.turn.imag], [-step.turn.imag, step.turn.real]])
-    return shapely.transform(shape, lambda points: points @ turn + [step.shift.real, step.shift.imag])

@@ -1,0 +1,65 @@
+"""The floor that a cluster's views cover, and whether two such footprints make one building."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from sccm.geometry.layout import WINDOW, Layout
+from sccm.runtime.matching.wide_baseline.proposals import Step
+
+Views = Mapping[int, Step]  # from a cluster's frame to each of its views
+REACH = 4.0  # camera heights, to which an outline is trusted
+OUTSIDE = (0.3, 1.2)  # behind a window, where no room should be
+# In log odds: for the logarithm of the growth of `_slack`, and for the root of the blocked outlook.
+SLACK, BLOCKED = 1.3, 1.8
+USUAL_MISFIT = 0.55  # of a right place
+
+
+def moved_shape(shape: shapely.Geometry, step: Step) -> shapely.Geometry:
+    turn = np.array([[step.turn.real, step.turn.imag], [-step.turn.imag, step.turn.real]])
+    return shapely.transform(shape, lambda points: points @ turn + [step.shift.real, step.shift.imag])
+
+
+def floor_of(layouts: Mapping[int, Layout], views: Views) -> shapely.Geometry:
+    """With its walls, so that the rooms touch."""
+    outlines = [
+        step.shift + step.turn * (layout.outline * np.minimum(1, REACH / layout.wall_distance))[::8]
+        for view, step in views.items()
+        if (layout := layouts[view]).is_indoors
+    ]
+    rooms = [shapely.Polygon(np.c_[it.real, it.imag]).buffer(0.15) for it in outlines]
+    return shapely.union_all(rooms).simplify(0.1)
+
+
+def _slack(floor: shapely.Geometry) -> float:
+    """The area by which it falls short of a rectangle."""
+    return float(floor.minimum_rotated_rectangle.area - floor.area)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    floor: shapely.Geometry
+    outlook: shapely.Geometry  # a line out of each window
+
+    @staticmethod
+    def of(layouts: Mapping[int, Layout], views: Views) -> "Footprint":
+        lines = [
+            step.shift + step.turn * (opening.middle + opening.normal * np.array(OUTSIDE))
+            for view, step in views.items()
+            for opening in layouts[view].openings
+            if opening.kind == WINDOW and layouts[view].is_indoors
+        ]
+        outlook = shapely.MultiLineString([np.c_[line.real, line.imag] for line in lines])
+        return Footprint(floor_of(layouts, views), outlook)
+
+    def misfit(self, other: "Footprint", step: Step) -> float:
+        """The log odds that a place loses where rooms stick out of the building, or stand before windows."""
+        if self.floor.is_empty or other.floor.is_empty:
+            return 0.0
+        floor, outlook = moved_shape(other.floor, step).buffer(0), moved_shape(other.outlook, step)
+        growth = (_slack(self.floor | floor) + 1) / (_slack(self.floor) + _slack(floor) + 1)
+        blocked = (self.outlook & floor).length + (outlook & self.floor).length
+        return SLACK * math.log(growth) + BLOCKED * math.sqrt(blocked) - USUAL_MISFIT
