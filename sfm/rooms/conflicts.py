@@ -32,11 +32,11 @@ def _denied(source: Layout, target: Layout, step: Step) -> Array:
     normals *= np.sign((outline / normals).real) / np.abs(normals)
     facing = (outline / normals).real / np.abs(outline)
     lengths = np.abs(outline) * (np.abs(outline) < IN_SIGHT) * 2 * np.pi / len(outline) / facing.clip(0.3)
-    places, normals = step.shift + step.turn * outline, step.turn * normals
+    places, turned = step.shift + step.turn * outline, step.turn * normals
     columns, distances = target.column_of(places), np.abs(places) + 1e-9
     beyond = np.log(distances / target.wall_distance[columns])
-    is_clear = (np.minimum(facing, (places / normals).real / distances) > GRAZING) & (distances < IN_SIGHT)
-    beside = target.column_of(places + 1j * normals * SLIP * np.linspace(-1, 1, 5)[:, None])
+    is_clear = (np.minimum(facing, (places / turned).real / distances) > GRAZING) & (distances < IN_SIGHT)
+    beside = target.column_of(places + 1j * turned * SLIP * np.linspace(-1, 1, 5)[:, None])
     openings = is_clear * (np.abs(beyond) < SAME_WALL) * (1 - is_wall) * target.kinds[beside, WALL].min(0)
     walls = (beyond < -SAME_WALL - 2 * (source.wall_error[::2] + target.wall_error[columns])) * is_wall
     return np.array([lengths @ openings, lengths @ walls])
