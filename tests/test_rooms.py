@@ -79,6 +79,14 @@ def test_views_of_one_room_give_one_and_neighbours_share_a_wall_and_its_door():
     assert set(door.rooms) == {0, 1} and abs(door.middle - (1 + 3.045j)) < 0.15 and not windows
 
 
+@pytest.mark.parametrize(("depth", "count"), [(1.2, 0), (3.0, 1)])
+def test_a_doorway_to_no_known_room_is_drawn_only_if_one_sees_through_its_foot(depth, count):
+    view = seen([BOX], 0, (2, 1), openings=[DOOR])  # the doorway's foot is 1.3 away
+    view.layout.log_depth[..., 0] = np.log(depth)
+    room = Room("", [0], fit_outline([view], 1), np.ones(1), 1.7)
+    assert len(seen_openings([room], {0: view})[0]) == count
+
+
 @given(st.floats(-180, 180), st.complex_numbers(max_magnitude=5), st.complex_numbers(max_magnitude=5))
 def test_a_step_moves_the_floor_as_its_pose_does(degrees, shift, place):
     step = Step(np.exp(1j * np.radians(degrees)), shift, drop=0.3)

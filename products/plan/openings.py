@@ -148,7 +148,10 @@ def seen_openings(
                 door = Door((number, None), *placed, "open" if opening.kind == layout.OPENING else "shut")
                 door = replace(door, rooms=(number, _room_behind(rooms, door)))
                 if opening.kind != layout.WINDOW:
-                    doors.append((abs(opening.middle), opening.chance, door))
+                    # An open doorway has floor behind it, which a window or a mirror has not.
+                    needs_floor = door.kind == "open" and door.rooms[1] is None
+                    if not needs_floor or _reaches_the_floor(view.layout, opening):
+                        doors.append((abs(opening.middle), opening.chance, door))
                 elif _is_outer(door, rooms):
                     leads_out = door.width > NARROWEST_GLAZED and (
                         door.rooms[1] is not None or not is_upstairs
