@@ -19,7 +19,7 @@ from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.registering.components import Component
 from sccm.sfm.registering.edges import Edge
 from sccm.sfm.registering.registration import Registration
-from sccm.sfm.rooms.conflicts import conflict, refuted_pairs
+from sccm.sfm.rooms.conflicts import conflict, refuted_pairs, shared_doorway
 from sccm.sfm.rooms.room_merging import RoomMerger
 from sccm.sfm.rooms.room_pairs import Candidate
 from sccm.sfm.rooms.storeys import storeys_of
@@ -182,6 +182,12 @@ def test_a_doubtful_match_of_look_alike_rooms_is_refuted_unless_the_user_linked_
     edge = Edge(1, 0, None, confidence, None, None)
     registration = Registration([Component(dict.fromkeys(range(2)), [edge])], [edge], {}, [])
     assert list(refuted_pairs(registration, [part], linked)) == refuted
+
+
+@pytest.mark.parametrize(("slip", "width"), [(0, 0.6), (0.3, 0.3), (0.8, 0)])
+def test_two_rooms_share_as_much_doorway_as_its_two_sides_overlap(slip, width):
+    a, b = (seen([BOX, ELL], room, spot, openings=[DOOR]) for room, spot in enumerate([(1.5, 1), (4.5, 1)]))
+    assert shared_doorway(a.layout, b.layout, Step(1, 3j + slip)) == pytest.approx(width, abs=0.08)
 
 
 def test_of_two_places_that_tie_a_room_takes_that_which_fills_the_building_s_corner():

@@ -13,9 +13,7 @@ from sccm.runtime.matching.wide_baseline.proposals import Step
 Views = Mapping[int, Step]  # from a cluster's frame to each of its views
 REACH = 4.0  # camera heights, to which an outline is trusted
 OUTSIDE = (0.3, 1.2)  # behind a window, where no room should be
-# In log odds: for the logarithm of the growth of `_slack`, and for the root of the blocked outlook.
-SLACK, BLOCKED = 1.3, 1.8
-USUAL_MISFIT = 0.55  # of a right place
+SHARED, SLACK, BLOCKED = 2.0, 1.3, 1.8  # the weights in `Footprint.fit`, set on rendered homes
 
 
 def moved_shape(shape: shapely.Geometry, step: Step) -> shapely.Geometry:
@@ -55,11 +53,11 @@ class Footprint:
         outlook = shapely.MultiLineString([np.c_[line.real, line.imag] for line in lines])
         return Footprint(floor_of(layouts, views), outlook)
 
-    def misfit(self, other: "Footprint", step: Step) -> float:
-        """The log odds that a place loses where rooms stick out of the building, or stand before windows."""
-        if self.floor.is_empty or other.floor.is_empty:
-            return 0.0
-        floor, outlook = moved_shape(other.floor, step).buffer(0), moved_shape(other.outlook, step)
-        growth = (_slack(self.floor | floor) + 1) / (_slack(self.floor) + _slack(floor) + 1)
-        blocked = (self.outlook & floor).length + (outlook & self.floor).length
-        return SLACK * math.log(growth) + BLOCKED * math.sqrt(blocked) - USUAL_MISFIT
+    def fit(self, other: "Footprint", step: Step) -> float:
+        """In log odds. Rooms should share walls, and neither stick out of the building nor stand before windows."""
+        ours, theirs = self.floor, moved_shape(other.floor, step).buffer(0)
+        both = ours | theirs
+        shared = (ours.length + theirs.length - both.length) / (min(ours.length, theirs.length) + 1)
+        growth = (_slack(both) + 1) / (_slack(ours) + _slack(theirs) + 1)
+        blocked = (self.outlook & theirs).length + (moved_shape(other.outlook, step) & ours).length
+        return SHARED * min(shared, 1) - SLACK * math.log(growth) - BLOCKED * math.sqrt(blocked)

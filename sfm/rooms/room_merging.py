@@ -17,7 +17,7 @@ from scipy.special import expit
 from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.rooms.candidates import Candidate
-from sccm.sfm.rooms.conflicts import conflict
+from sccm.sfm.rooms.conflicts import conflict, shared_doorway
 from sccm.sfm.rooms.footprints import Footprint, moved_shape
 from sccm.sfm.rooms.stair_joins import LEAST_VIEWS, Stacker, Statements
 
@@ -26,6 +26,9 @@ MOST_LOG_ODDS = 6.0  # no step is trusted further
 CHANCE_LOG_ODDS = -4.0  # of a step that says nothing
 REPEAT_WEIGHT = 0.6  # of each further step that agrees, since they err alike
 COLLISION = 6.0  # against a place at which one room covers another
+DOORWAY = 1.5  # for the root of the width of a doorway that both sides see
+USUAL_FIT = 0.975  # what the layouts add to a usual right place
+LONE = 0.8  # a lone view is more often placed rightly, and takes no others with it if not
 NO_PLACE = -1.0  # the log odds that two components do not touch, which those of one shoot mostly do
 LEAST_CHANCE, PROVEN = 0.5, 0.95
 USUAL_VIEWS = 12  # in the homes that the steps' odds were fitted on
@@ -147,7 +150,7 @@ class RoomMerger:
         crowding = math.log(max(min(len(self.cluster_of), 40) / USUAL_VIEWS, 1))
         return (self._next if abs(candidate.a - candidate.b) == 1 else self._other) - crowding
 
-    def _around_view(self, cluster: Cluster, view: int) -> Footprint:
+    def _footprint_at(self, cluster: Cluster, view: int) -> Footprint:
         own = cluster.views[view]
         return self._footprint(
             tuple(
@@ -157,13 +160,19 @@ class RoomMerger:
             )
         )
 
-    def _misfit(self, fixed: Cluster, moving: Cluster, place: Place) -> float:
-        """The log odds that the layouts take from a place. What the user has linked loses none."""
+    def _fit(self, fixed: Cluster, moving: Cluster, place: Place) -> float:
+        """The log odds that the layouts add to a place of one room beside another, unless the user has linked them."""
         by = place.candidate
-        if abs(by.step.drop) > SAME_LEVEL or any(it.origin == "user" for it in place.agreeing):
+        a, b, is_linked = (
+            self._layouts[by.a],
+            self._layouts[by.b],
+            any(it.origin == "user" for it in place.agreeing),
+        )
+        if is_linked or abs(by.step.drop) > SAME_LEVEL or not (a.is_indoors and b.is_indoors):
             return 0.0
-        denied = conflict(self._layouts[by.a], self._layouts[by.b], by.step)
-        return denied + self._around_view(fixed, by.a).misfit(self._around_view(moving, by.b), place.step)
+        of_pair = DOORWAY * math.sqrt(shared_doorway(a, b, by.step)) - conflict(a, b, by.step)
+        of_building = self._footprint_at(fixed, by.a).fit(self._footprint_at(moving, by.b), place.step)
+        return of_pair + of_building - USUAL_FIT + LONE * (len(moving.views) == 1)
 
     def _place(self, fixed: Cluster, moving: Cluster, by: Candidate, crossing: list[Candidate]) -> Place:
         step = _step_by(fixed, moving, by)
@@ -195,8 +204,8 @@ class RoomMerger:
                 (self._overlap(a, b, fixed.views[a].inverse().then(theirs)) for a in near), default=0
             )
         place = Place(step, by, support - COLLISION * collision, list(best.values()))
-        misfit = self._misfit(fixed, moving, place) if place.log_odds > LEAST_LOG_ODDS else 0.0
-        return replace(place, log_odds=place.log_odds - misfit)
+        fit = self._fit(fixed, moving, place) if place.log_odds > LEAST_LOG_ODDS else 0.0
+        return replace(place, log_odds=place.log_odds + fit)
 
     def _distinct_places(self, fixed: Cluster, moving: Cluster, crossing: list[Candidate]) -> list[Place]:
         places, used = list[Place](), set[int]()
