@@ -28,7 +28,7 @@ REPEAT_WEIGHT = 0.6  # of each further step that agrees, since they err alike
 COLLISION = 6.0  # against a place at which one room covers another
 DOORWAY = 1.5  # for the root of the width of a doorway that both sides see
 USUAL_FIT = 0.975  # what the layouts add to a usual right place
-LONE = 0.8  # a lone view is more often placed rightly, and takes no others with it if not
+LONE = 0.8  # for one view beside several, which is more often right, and misplaces no others if not
 NO_PLACE = -1.0  # the log odds that two components do not touch, which those of one shoot mostly do
 LEAST_CHANCE, PROVEN = 0.5, 0.95
 USUAL_VIEWS = 12  # in the homes that the steps' odds were fitted on
@@ -172,7 +172,7 @@ class RoomMerger:
             return 0.0
         of_pair = DOORWAY * math.sqrt(shared_doorway(a, b, by.step)) - conflict(a, b, by.step)
         of_building = self._footprint_at(fixed, by.a).fit(self._footprint_at(moving, by.b), place.step)
-        return of_pair + of_building - USUAL_FIT + LONE * (len(moving.views) == 1)
+        return of_pair + of_building - USUAL_FIT + LONE * (len(moving.views) == 1 < len(fixed.views))
 
     def _place(self, fixed: Cluster, moving: Cluster, by: Candidate, crossing: list[Candidate]) -> Place:
         step = _step_by(fixed, moving, by)
