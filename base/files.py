@@ -1,6 +1,7 @@
 """Atomic writes, hashes and versioned JSON, for every part of the project."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import os
@@ -27,6 +28,11 @@ def atomic(path: Path) -> Iterator[Path]:
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = f"{os.strerror(error.errno)}. Free some space, and try again. Not written"
+            raise OSError(error.errno, remedy, str(path)) from error
+        raise
     finally:
         if scratch.is_dir():
             shutil.rmtree(scratch)

@@ -17,12 +17,12 @@ class WorkingGraph:
     count: int
     forbidden: Pairs = field(default_factory=set)
     hints: dict[tuple[int, int], Hints] = field(default_factory=dict)  # for each pair that the user linked
-    refuted: Pairs = field(default_factory=set)  # they match, but their rooms differ
     # What matching gave. Under the other order of a pair stands a thorough second try.
     attempts: dict[tuple[int, int], Edge | None] = field(default_factory=dict)
     registration: Registration = field(default_factory=lambda: Registration([], [], {}, []))
     candidates: list[Candidate] = field(default_factory=list)
     joins: list[Join] = field(default_factory=list)
+    refuted: Pairs = field(default_factory=set)  # they match, but their rooms differ
 
     @property
     def tried(self) -> Pairs:

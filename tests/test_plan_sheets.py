@@ -118,6 +118,7 @@ def test_what_the_room_behind_does_not_show_is_no_door_or_window(kind):
     """A mirror in the hall, on the wall of the large room."""
     mirror = FloorPlan(TRUTH.rooms, [Opening(kind, (0, None), TRUTH.openings[0].ends, 0, 1.4)], 0.09)
     views = {0: placed(mirror, 0, (1.5, 1)), 1: placed(mirror, 1, (5, 1))}
+    views[0].layout.log_depth[..., 0] = np.log(4)  # its reflection is taken for what lies behind it
     assert sum(map(len, seen_openings(true_rooms(1), views))) == 1
     assert seen_openings(true_rooms(2), views) == ([], [])
 

@@ -22,7 +22,7 @@ def moved_shape(shape: shapely.Geometry, step: Step) -> shapely.Geometry:
 
 
 def floor_of(layouts: Mapping[int, Layout], views: Views) -> shapely.Geometry:
-    """With its walls, so that the rooms touch."""
+    """Each room is grown by its walls, so that neighbours touch."""
     outlines = [
         step.shift + step.turn * (layout.outline * np.minimum(1, REACH / layout.wall_distance))[::8]
         for view, step in views.items()

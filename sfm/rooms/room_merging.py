@@ -162,12 +162,8 @@ class RoomMerger:
 
     def _fit(self, fixed: Cluster, moving: Cluster, place: Place) -> float:
         """The log odds that the layouts add to a place of one room beside another, unless the user has linked them."""
-        by = place.candidate
-        a, b, is_linked = (
-            self._layouts[by.a],
-            self._layouts[by.b],
-            any(it.origin == "user" for it in place.agreeing),
-        )
+        by, is_linked = place.candidate, any(it.origin == "user" for it in place.agreeing)
+        a, b = self._layouts[by.a], self._layouts[by.b]
         if is_linked or abs(by.step.drop) > SAME_LEVEL or not (a.is_indoors and b.is_indoors):
             return 0.0
         of_pair = DOORWAY * math.sqrt(shared_doorway(a, b, by.step)) - conflict(a, b, by.step)
