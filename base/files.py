@@ -15,6 +15,18 @@ from sccm.base.errors import InputError, SccmError
 
 
 @contextlib.contextmanager
+def needing_space(path: Path) -> Iterator[None]:
+    """A full disk's error names neither the file nor the remedy, so this adds them."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = f"{os.strerror(error.errno)}. Free some space, and try again. Not written"
+            raise OSError(error.errno, remedy, str(path)) from error
+        raise
+
+
+@contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that becomes `path` only if the block succeeds.
 
@@ -23,16 +35,12 @@ def atomic(path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
     try:
-        yield scratch
-        if scratch.is_file():
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            remedy = f"{os.strerror(error.errno)}. Free some space, and try again. Not written"
-            raise OSError(error.errno, remedy, str(path)) from error
-        raise
+        with needing_space(path):
+            yield scratch
+            if scratch.is_file():
+                with scratch.open("rb+") as file:
+                    os.fsync(file.fileno())
+            scratch.replace(path)
     finally:
         if scratch.is_dir():
             shutil.rmtree(scratch)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sccm.base.errors import SccmError
+from sccm.base.files import needing_space
 from sccm.geometry import colmap
 from sccm.geometry.colmap import pycolmap
 from sccm.geometry.rigid import Pose
@@ -88,5 +89,6 @@ def pack_model(model: Any) -> bytes:
 
 def unpack_model(packed: bytes) -> Any:
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(packed)) as archive:
-        archive.extractall(folder)
+        with needing_space(Path(folder)):
+            archive.extractall(folder)
         return pycolmap.Reconstruction(folder)
