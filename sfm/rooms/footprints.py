@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 
 from sccm.geometry.layout import WINDOW, Layout
+from sccm.geometry.sphere import Array
 from sccm.runtime.matching.wide_baseline.proposals import Step
 
 Views = Mapping[int, Step]  # from a cluster's frame to each of its views
@@ -21,10 +22,14 @@ def moved_shape(shape: shapely.Geometry, step: Step) -> shapely.Geometry:
     return shapely.transform(shape, lambda points: points @ turn + [step.shift.real, step.shift.imag])
 
 
+def trusted_outline(layout: Layout) -> Array:
+    return np.asarray(layout.outline * np.minimum(1, REACH / layout.wall_distance))
+
+
 def floor_of(layouts: Mapping[int, Layout], views: Views) -> shapely.Geometry:
     """Each room is grown by its walls, so that neighbours touch."""
     outlines = [
-        step.shift + step.turn * (layout.outline * np.minimum(1, REACH / layout.wall_distance))[::8]
+        step.shift + step.turn * trusted_outline(layout)[::8]
         for view, step in views.items()
         if (layout := layouts[view]).is_indoors
     ]

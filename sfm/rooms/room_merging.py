@@ -18,7 +18,7 @@ from sccm.geometry.layout import Layout
 from sccm.runtime.matching.wide_baseline.proposals import Step
 from sccm.sfm.rooms.candidates import Candidate
 from sccm.sfm.rooms.conflicts import conflict, shared_doorway
-from sccm.sfm.rooms.footprints import Footprint, moved_shape
+from sccm.sfm.rooms.footprints import Footprint, moved_shape, trusted_outline
 from sccm.sfm.rooms.stair_joins import LEAST_VIEWS, Stacker, Statements
 
 LEAST_LOG_ODDS = -4.0  # a lesser step proposes nothing
@@ -130,7 +130,7 @@ class RoomMerger:
 
     def _shrunken_outline(self, view: int) -> shapely.Geometry:
         layout = self._layouts[view]
-        outline = layout.outline[::4] * np.minimum(1, 4 / layout.wall_distance[::4])
+        outline = trusted_outline(layout)[::4]
         room = shapely.Polygon(np.c_[outline.real, outline.imag]).buffer(-MARGIN, join_style="mitre")
         return room.simplify(0.03) if layout.is_indoors else shapely.Polygon()
 
